@@ -1,0 +1,33 @@
+"""A SLAM back end that survives false loop closures. Importing this package imports no ROS."""
+
+import pkgutil
+
+# Imported from a checkout, the generated msg/ and srv/ live in the installed copy.
+__path__ = pkgutil.extend_path(__path__, __name__)
+__version__ = "0.1.0"
+
+from risam_ros.solver import (
+    InvalidFactorError,
+    InvalidParameterError,
+    InvalidValueError,
+    Reason,
+    RiSAM,
+    RisamError,
+    RiSAMParams,
+    UnknownIdError,
+    UpdateResult,
+    Verdict,
+)
+
+__all__ = [
+    "InvalidFactorError",
+    "InvalidParameterError",
+    "InvalidValueError",
+    "Reason",
+    "RiSAM",
+    "RiSAMParams",
+    "RisamError",
+    "UnknownIdError",
+    "UpdateResult",
+    "Verdict",
+]
