@@ -3,7 +3,7 @@
 uint8 ACCEPTED=0                        # in the map
 uint8 REJECTED=1                        # judged false; later evidence can still bring it in
 uint8 WAITING=2                         # its poses have not arrived yet
-uint8 REPEATED=3                        # the same measurement as loop `id`; it does not count twice
+uint8 REPEATED=3                        # the same as an earlier one, which `reason` names; not counted twice
 uint8 REFUSED=4                         # cannot be used, and will not be looked at again
 
 uint8 SOURCE_LOOP_CLOSURE=0

@@ -1,0 +1,116 @@
+"""The map as a list of facts. The builder decides them; the journal stores them; the estimator solves them.
+
+These classes and their fields are the journal's format (docs/journal.md): a change needs a new schema version.
+"""
+
+from dataclasses import dataclass
+
+from .geometry import Matrix, Pose
+from .inputs import Measurement
+
+
+@dataclass(frozen=True, slots=True)
+class NewMap:
+    """Everything before this belongs to an earlier map."""
+
+    number: int
+    reason: str
+    planar: bool
+    first_id: int
+    """Ids of loops go on from map to map, so that an override meant for the old one cannot hit the new."""
+
+
+@dataclass(frozen=True, slots=True)
+class Track:
+    """The samples that follow are continuous odometry, unrelated to those before."""
+
+    odom_frame: str
+    body_frame: str
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """An odometry pose, kept so that loops can be attached between keyframes."""
+
+    stamp_ns: int
+    pose: Pose
+    still_until_ns: int
+    """The time of the message before this one, until which the previous sample held."""
+
+
+@dataclass(frozen=True, slots=True)
+class Correction:
+    """map -> odom as last solved, which serves after a restart until the solver has caught up."""
+
+    pose: Pose
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Keyframe:
+    id: int
+    stamp_ns: int
+    key: int | None
+    parent: int | None
+    pose: Pose
+    """Seen from `parent`, or with no parent from the map."""
+    covariance: Matrix | None
+    """None at the start of a segment: `pose` is then a guess and no measurement."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Link:
+    """Odometry between two keyframes that exist already. `stamp_ns` is the time of `to_id`."""
+
+    from_id: int
+    to_id: int
+    pose: Pose
+    covariance: Matrix
+    stamp_ns: int
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Received:
+    """A loop or fix as it came. `waits_for` is empty if the next record attaches it."""
+
+    id: int
+    measurement: Measurement
+    waits_for: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class AttachedLoop:
+    """A loop, carried over to the body frames of two keyframes."""
+
+    id: int
+    from_id: int
+    to_id: int
+    pose: Pose
+    covariance: Matrix
+
+
+@dataclass(frozen=True, slots=True)
+class AttachedFix:
+    """Where the antenna was at the time of fix `id`, in the body frame of a keyframe."""
+
+    id: int
+    keyframe_id: int
+    antenna: tuple[float, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Dismissed:
+    """A measurement that waited, and then turned out to be a repeat or unusable."""
+
+    id: int
+    repeated: bool
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Override:
+    id: int
+    accept: bool | None
+
+
+SolverRecord = NewMap | Keyframe | Link | Received | AttachedLoop | AttachedFix | Dismissed | Override
+Record = SolverRecord | Track | Sample | Correction

@@ -1,0 +1,114 @@
+"""What the mapping layer reports."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .geometry import PLANAR_AXES, Matrix, Pose
+from .inputs import Edge, Fix, Measurement
+
+
+class Status(IntEnum):
+    """The numbers are those of the LoopStatus message."""
+
+    ACCEPTED = 0
+    REJECTED = 1
+    WAITING = 2
+    REPEATED = 3
+    REFUSED = 4
+
+
+class Source(IntEnum):
+    """The topic that a measurement came from. The numbers are those of the LoopStatus message."""
+
+    LOOP_CLOSURE = 0
+    EDGE = 1
+    FIX = 2
+
+
+@dataclass(frozen=True, slots=True)
+class LoopStatus:
+    """The standing of one loop or fix. Ids count the loops and fixes in their order of arrival."""
+
+    id: int
+    source: Source
+    status: Status
+    reason: str
+    from_stamp_ns: int
+    to_stamp_ns: int
+    key_from: int = 0
+    key_to: int = 0
+    chi2: float = math.nan
+
+    @property
+    def accepted(self) -> bool:
+        return self.status is Status.ACCEPTED
+
+
+def status_of(number: int, measurement: Measurement, status: Status, reason: str) -> LoopStatus:
+    m = measurement
+    if isinstance(m, Edge):
+        return LoopStatus(number, Source.EDGE, status, reason, m.from_stamp_ns or 0, m.stamp_ns, m.key_from, m.key_to)
+    if isinstance(m, Fix):
+        return LoopStatus(number, Source.FIX, status, reason, m.stamp_ns, m.stamp_ns)
+    return LoopStatus(number, Source.LOOP_CLOSURE, status, reason, m.from_stamp_ns, m.to_stamp_ns)
+
+
+@dataclass(frozen=True, slots=True)
+class MapKeyframe:
+    id: int
+    """Counts the keyframes in their order of making, from 0."""
+    key: int | None
+    """The front end's own number, if the keyframe came from an edge."""
+    stamp_ns: int
+    pose: Pose
+    """Corrected, in the map frame."""
+    dead_reckoned: Pose
+    """Where odometry alone puts it."""
+    starts_segment: bool
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class MapEdge:
+    """Keyframe `to_id` seen from keyframe `from_id`, as the solver was given it."""
+
+    from_id: int
+    to_id: int
+    pose: Pose
+    covariance: Matrix
+    """6x6 in ROS order, also in a planar map."""
+    loop_id: int | None = None
+    """None for odometry."""
+    accepted: bool = True
+
+    def information(self, planar: bool) -> Matrix:
+        """Translation first: 3x3 over x, y and yaw if `planar`, else 6x6."""
+        return np.asarray(np.linalg.inv(self.covariance[PLANAR_AXES] if planar else self.covariance), float)
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    """The whole map at one moment."""
+
+    planar: bool
+    keyframes: tuple[MapKeyframe, ...]
+    """In the order of the path, which is by time. `MapKeyframe.id` is not an index into this."""
+    edges: tuple[MapEdge, ...]
+    """Odometry, and every loop that was judged."""
+    loops: tuple[LoopStatus, ...]
+    """Every loop and fix by id, also those that wait, and the latest of those that were repeats or refused."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Outline:
+    """What is drawn of the map, in arrays, which cost far less than a `Snapshot`."""
+
+    stamps_ns: NDArray[np.int64]
+    poses: Matrix
+    """A row of x, y, z, qx, qy, qz, qw for each stamp."""
+    accepted: Matrix
+    """Rows of x, y, z: the two ends of each accepted loop."""
+    rejected: Matrix

@@ -1,0 +1,109 @@
+"""Every setting, declared once. The node's parameters derive from this; tests hold the docs and the YAML to it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from risam_ros.solver import InvalidParameterError
+
+_GROUPS = ("keyframe", "odometry", "loop", "limits", "adapters")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """One setting, under its ROS name."""
+
+    name: str
+    attribute: str
+    default: Any
+    meaning: str
+    unit: str = ""
+    least: float = 0.0
+    choices: tuple[str, ...] = ()
+
+    def checked(self, value: Any) -> Any:
+        kind = type(self.default)
+        if kind is float and type(value) is int:
+            value = float(value)
+        if not isinstance(value, kind) or isinstance(value, bool) != (kind is bool):
+            wanted = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}[kind]
+            raise InvalidParameterError(f"{self.name} must be {wanted}, not {value!r}")
+        if kind in (int, float) and not self.least <= value < math.inf:
+            raise InvalidParameterError(f"{self.name} must be finite and at least {self.least:g}, not {value!r}")
+        if self.choices and value not in self.choices:
+            raise InvalidParameterError(f"{self.name} must be one of {', '.join(self.choices)}, not {value!r}")
+        return value
+
+
+def _setting(default: Any, meaning: str, unit: str = "", **limits: Any) -> Any:
+    return field(default=default, metadata={"meaning": meaning, "unit": unit, **limits})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The attribute `keyframe_distance` is the parameter `keyframe.distance`, and so on for each group."""
+
+    budget_ms: float = _setting(50.0, "Solver time before it looks up to report and to take new messages.", "ms")
+    planar: bool = _setting(False, "Solve in SE(2).")
+    map_frame: str = _setting("map", "The frame of everything published.")
+    publish_tf: bool = _setting(True, "Broadcast map -> odom.")
+    tf_lead: float = _setting(0.2, "How far ahead map -> odom is dated, so that lookups at the present succeed.", "s")
+    publish_period: float = _setting(0.2, "The least time between two publications of the path and markers.", "s")
+    journal: str = _setting("", "A file that holds the graph; an existing one is resumed.")
+    save_directory: str = _setting("~/.ros/risam_maps", "The save service writes only beneath this; empty forbids it.")
+
+    keyframe_distance: float = _setting(0.5, "Travel that makes a keyframe; 0 makes every message one.", "m")
+    keyframe_angle: float = _setting(0.25, "Turn that makes a keyframe; 0 makes every message one.", "rad")
+    keyframe_from_odom: bool = _setting(True, "False if keyframes come on `edge` and `odom` is only to be corrected.")
+
+    odometry_reliable: bool = _setting(
+        False, "Best effort hears both kinds of publisher; reliable loses nothing in fast replay."
+    )
+    odometry_covariance: str = _setting(
+        "ignore",
+        "`ignore` derives step noise from the motion; `step` takes each message's covariance as the noise of its step.",
+        choices=("ignore", "step"),
+    )
+    odometry_translation_sigma: float = _setting(0.05, "Position drift after 1 m; it grows with the root.", "m")
+    odometry_rotation_sigma: float = _setting(0.015, "Rotation drift after 1 m; it grows with the root.", "rad")
+    odometry_turn_sigma: float = _setting(0.02, "Rotation drift after turning 1 rad; it grows with the root.", "rad")
+    odometry_jump_distance: float = _setting(
+        1.5, "A step longer than this, and out of keeping with the recent ones, is a jump; 0 trusts every step.", "m"
+    )
+    odometry_max_gap: float = _setting(5.0, "The longest silence across which a pose is interpolated.", "s")
+
+    loop_covariance: str = _setting(
+        "stated",
+        "How to read a loop's covariance: `stated` in ROS order, `rotation_first`, or `ignore` it.",
+        choices=("stated", "rotation_first", "ignore"),
+    )
+    loop_translation_sigma: float = _setting(0.1, "Position noise of a loop that states none.", "m", least=1e-6)
+    loop_rotation_sigma: float = _setting(0.05, "Rotation noise of a loop that states none.", "rad", least=1e-6)
+
+    limits_waiting: int = _setting(50_000, "Loops and fixes that may wait for their poses; more are refused.", least=1)
+    limits_backlog: int = _setting(200_000, "Records that may wait for the solver before loops are refused.", least=1)
+
+    def __post_init__(self) -> None:
+        for spec in SPECS:
+            object.__setattr__(self, spec.attribute, spec.checked(getattr(self, spec.attribute)))
+        object.__setattr__(self, "map_frame", self.map_frame.lstrip("/"))
+        if not self.map_frame:
+            raise InvalidParameterError("map_frame must not be empty")
+
+    @classmethod
+    def from_parameters(cls, parameters: Mapping[str, Any]) -> Settings:
+        """From values under their ROS names, such as `{"keyframe.distance": 0.0}`. Unknown names are refused."""
+        attributes = {spec.name: spec.attribute for spec in SPECS}
+        if unknown := sorted(set(parameters) - set(attributes)):
+            raise InvalidParameterError(f"unknown parameter {', '.join(unknown)}; known are {', '.join(attributes)}")
+        return cls(**{attributes[name]: value for name, value in parameters.items()})
+
+
+def _ros_name(attribute: str) -> str:
+    return attribute.replace("_", ".", 1) if attribute.split("_")[0] in _GROUPS else attribute
+
+
+SPECS = tuple(Spec(_ros_name(f.name), f.name, f.default, **f.metadata) for f in fields(Settings))
