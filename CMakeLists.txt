@@ -1,0 +1,27 @@
+cmake_minimum_required(VERSION 3.21)
+project(risam_ros C CXX)
+
+option(RISAM_INSTALL_PYTHON "Install the Python sources. setup.py turns this off and does it itself." ON)
+
+find_package(ament_cmake REQUIRED)
+find_package(ament_cmake_python REQUIRED)
+find_package(rosidl_default_generators REQUIRED)
+find_package(builtin_interfaces REQUIRED)
+find_package(geometry_msgs REQUIRED)
+find_package(std_msgs REQUIRED)
+include(cmake/ros_wheels.cmake)
+
+file(GLOB interfaces RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} CONFIGURE_DEPENDS msg/*.msg srv/*.srv)
+rosidl_generate_interfaces(${PROJECT_NAME} ${interfaces} DEPENDENCIES builtin_interfaces geometry_msgs std_msgs)
+
+if(RISAM_INSTALL_PYTHON)
+  # rosidl has already called ament_python_install_package(risam_ros); a second call clashes.
+  ament_get_python_install_dir(python_dir)
+  install(DIRECTORY risam_ros/ DESTINATION ${python_dir}/risam_ros PATTERN "__pycache__" EXCLUDE)
+  install(PROGRAMS scripts/risam scripts/risam_node DESTINATION lib/${PROJECT_NAME})
+  install(PROGRAMS scripts/risam DESTINATION bin)
+endif()
+
+install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME} PATTERN "__pycache__" EXCLUDE)
+ament_export_dependencies(rosidl_default_runtime)
+ament_package()
