@@ -9,12 +9,12 @@ from pathlib import Path
 import gtsam
 import numpy as np
 
+from risam_ros.mapping.geometry import flaw_of, swap_blocks, to_pose3
+
 from .errors import FileError
 from .graph_noise import MatrixKind, information_matrices
 from .graph_records import Records, Table, read_records
 from .pose_graph import GraphEdge, Pose, PoseGraph
-
-SWAP = [3, 4, 5, 0, 1, 2]
 
 
 def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> PoseGraph:
@@ -73,9 +73,9 @@ def pieces(keys: Iterable[int], edges: Iterable[GraphEdge]) -> dict[int, int]:
 def _edges(path: Path, table: Table, matrix: MatrixKind | None, warnings: list[str]) -> Iterator[GraphEdge]:
     rows = np.frombuffer(table.numbers).reshape(-1, table.width)
     information = information_matrices(path, table, rows[:, table.tag.pose_numbers :], matrix, warnings)
-    if table.tag.dof == 6:
-        information = information[:, SWAP][:, :, SWAP]
     for i, line in enumerate(table.lines):
+        if table.tag.dof == 6:
+            information[i] = swap_blocks(information[i])
         yield GraphEdge(table.ids[2 * i], table.ids[2 * i + 1], _pose(path, table, i), information[i], False, line)
 
 
@@ -85,11 +85,9 @@ def _pose(path: Path, table: Table, row: int) -> Pose:
         return gtsam.Pose2(*numbers)
     if len(numbers) == 6:
         return gtsam.Pose3(gtsam.Rot3.RzRyRx(*numbers[3:]), np.array(numbers[:3]))
-    norm = sum(component**2 for component in numbers[3:]) ** 0.5
-    if norm < 1e-6:
-        raise FileError.at(path, "the quaternion is zero, which is no rotation", table.lines[row])
-    x, y, z, w = (component / norm for component in numbers[3:])
-    return gtsam.Pose3(gtsam.Rot3.Quaternion(w, x, y, z), np.array(numbers[:3]))
+    if flaw := flaw_of(tuple(numbers)):
+        raise FileError.at(path, f"the pose {flaw}", table.lines[row])
+    return to_pose3(tuple(numbers))
 
 
 def _connected_keys(path: Path, edges: list[GraphEdge]) -> list[int]:

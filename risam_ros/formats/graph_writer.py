@@ -7,8 +7,9 @@ from pathlib import Path
 import gtsam
 import numpy as np
 
+from risam_ros.mapping.geometry import from_gtsam, swap_blocks
+
 from .errors import FileError
-from .graph_reader import SWAP
 from .pose_graph import GraphEdge, Pose
 
 
@@ -27,7 +28,7 @@ def g2o_lines(edges: Iterable[GraphEdge], poses: Mapping[int, Pose]) -> Iterator
     triangles = {dof: np.triu_indices(dof) for dof in (3, 6)}
     for edge in edges:
         dof = len(edge.information)
-        information = edge.information if dof == 3 else edge.information[np.ix_(SWAP, SWAP)]
+        information = edge.information if dof == 3 else swap_blocks(edge.information)
         numbers = [*pose_numbers(edge.pose), *information[triangles[dof]]]
         yield f"EDGE_{_space(edge.pose)} {edge.key_from} {edge.key_to} {spaced(numbers)}\n"
 
@@ -36,7 +37,7 @@ def pose_numbers(pose: Pose) -> list[float]:
     """x y heading, or x y z qx qy qz qw."""
     if isinstance(pose, gtsam.Pose2):
         return [pose.x(), pose.y(), pose.theta()]
-    return [*pose.translation(), *pose.rotation().toQuaternion().coeffs()]
+    return list(from_gtsam(pose))
 
 
 def spaced(numbers: Iterable[float]) -> str:

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import gtsam
 
-from .graph_writer import pose_numbers, spaced
+from risam_ros.mapping.geometry import from_gtsam
+
+from .graph_writer import spaced
 from .pose_graph import Pose
 from .solved_map import SolvedMap
 
@@ -13,7 +15,7 @@ def tum_lines(solved: SolvedMap) -> Iterator[str]:
     """`time x y z qx qy qz qw`, with single spaces and none at the end: evo accepts nothing else."""
     for key, pose in solved.poses.items():
         time = key if solved.stamps_ns is None else seconds_text(solved.stamps_ns[key])
-        yield f"{time} {spaced(pose_numbers(spatial(pose)))}\n"
+        yield f"{time} {spaced(from_gtsam(pose))}\n"
 
 
 def kitti_lines(solved: SolvedMap) -> Iterator[str]:

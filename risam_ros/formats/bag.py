@@ -1,0 +1,155 @@
+"""Open a ROS 2 or ROS 1 bag, find the front end's topics in it, and read their messages."""
+
+import contextlib
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rosbags import rosbag1, rosbag2
+
+from .bag_types import ROLES, types_of
+from .errors import FileError
+
+CHOOSABLE = ("odom", "loop_closure", "edge", "fix", "kimera", "rtabmap")
+NO_TOPIC = "none"
+_GRAPHS = ("kimera", "rtabmap")
+
+
+@dataclass(frozen=True, slots=True)
+class BagMessage:
+    role: str
+    topic: str
+    recorded_ns: int
+    message: Any
+
+
+class Bag:
+    """A context manager. `path` is a bag's directory, or one .mcap, .db3 or .bag file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.parent if path.name == "metadata.yaml" else path
+        self._readers: list[Any] = []
+        self._stack = contextlib.ExitStack()
+
+    def __enter__(self) -> "Bag":
+        with contextlib.ExitStack() as stack, self._explained("cannot be opened as a bag"):
+            for part in self._parts():
+                reader: Any = rosbag1.Reader(part) if _is_ros1(part) else rosbag2.Reader(part)
+                self._readers.append(stack.enter_context(reader))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.close()
+
+    def find_topics(self, chosen: Mapping[str, str]) -> dict[str, str]:
+        """The role of each topic to read. A role in `chosen` gets that topic; any other gets its only candidate."""
+        roles = {role: self._named(role, topic) for role, topic in chosen.items() if topic != NO_TOPIC}
+        # A front end's graph holds its odometry and its loops, so beside one nothing else is picked unasked.
+        has_graph = any(role in roles or (role not in chosen and self._candidates(role)) for role in _GRAPHS)
+        wants_plain = any(role in roles for role in ("odom", "loop_closure", "edge"))
+        unasked = _GRAPHS if has_graph and not wants_plain else [role for role in CHOOSABLE if role not in _GRAPHS]
+        if any(role in roles for role in _GRAPHS):
+            unasked = ()
+        choices = []
+        for role in unasked:
+            candidates = {} if role in chosen else self._candidates(role)
+            if len(candidates) > 1:
+                choices.append(f"choose with --{role.replace('_', '-')} TOPIC, or '{NO_TOPIC}':{_listed(candidates)}")
+            elif candidates:
+                (roles[role],) = candidates
+        if all(role in roles for role in _GRAPHS):
+            choices.append(f"choose --kimera {roles['kimera']} or --rtabmap {roles['rtabmap']}")
+        if choices:
+            raise FileError.at(self.path, "several topics could serve; " + "\n".join(choices))
+        if not roles.keys() & {"odom", "edge", *_GRAPHS}:
+            every = Counter[str]()
+            for connection in self._connections():
+                every[f"{connection.topic} [{connection.msgtype}]"] += connection.msgcount
+            raise FileError.at(
+                self.path,
+                "no odometry: no topic in use has messages of nav_msgs/Odometry, risam_ros/Edge, Kimera's PoseGraph "
+                f"or RTAB-Map's MapGraph. The bag has:{_listed(every) or ' no topics'}",
+            )
+        # Transforms carry loops and fixes over to the body's frame.
+        frames = dict.fromkeys(self._candidates("tf"), "tf") if roles.keys() & {"loop_closure", "fix"} else {}
+        return {topic: role for role, topic in roles.items()} | frames
+
+    def count(self, topics: Mapping[str, str]) -> int:
+        return sum(c.msgcount for c in self._connections() if _has_role(c, topics))
+
+    def messages(self, topics: Mapping[str, str]) -> Iterator[BagMessage]:
+        """The messages on `topics`, as `find_topics` gives them, in the order in which they were recorded."""
+        for reader in self._readers:
+            connections = [connection for connection in reader.connections if _has_role(connection, topics)]
+            decoders = {}
+            for connection in connections:
+                with self._explained(f"the definition of {connection.msgtype} on {connection.topic} cannot be read"):
+                    store = types_of(connection)
+                is_ros1 = isinstance(reader, rosbag1.Reader)
+                decoders[connection.id] = store.deserialize_ros1 if is_ros1 else store.deserialize_cdr
+            with self._explained("the bag is damaged"):
+                for connection, recorded_ns, data in reader.messages(connections) if connections else ():
+                    with self._explained(f"the message on {connection.topic} at {recorded_ns / 1e9:.3f} s is damaged"):
+                        message = decoders[connection.id](data, connection.msgtype)
+                    yield BagMessage(topics[connection.topic], connection.topic, recorded_ns, message)
+
+    def _parts(self) -> list[Path]:
+        if not self.path.is_dir() or (self.path / "metadata.yaml").exists():
+            return [self.path]
+        # A recorder that was killed leaves its numbered files and no metadata.yaml.
+        parts = [path for path in self.path.iterdir() if path.suffix in (".mcap", ".db3")]
+        if len({re.sub(r"_\d+$", "", path.stem) for path in parts}) != 1:
+            raise FileError.at(self.path, "a directory, but not one ROS 2 bag: it has no metadata.yaml. Name a file")
+        return sorted(parts, key=lambda path: (len(path.name), path.name))
+
+    def _connections(self) -> list[Any]:
+        return [connection for reader in self._readers for connection in reader.connections]
+
+    def _topics(self, role: str) -> Counter[str]:
+        topics = Counter[str]()
+        for connection in self._connections():
+            if ROLES.get(connection.msgtype) == role:
+                topics[connection.topic] += connection.msgcount
+        return topics
+
+    def _candidates(self, role: str) -> dict[str, int]:
+        # A bag recorded beside a running node also holds that node's corrected odometry.
+        statuses = (c.topic for c in self._connections() if c.msgtype == "risam_ros/msg/LoopStatus")
+        ours = {topic.removesuffix("loop_status") + "odometry" for topic in statuses}
+        return {topic: count for topic, count in self._topics(role).items() if count and topic not in ours}
+
+    def _named(self, role: str, name: str) -> str:
+        topics = self._topics(role)
+        for topic in topics:
+            if topic.lstrip("/") == name.lstrip("/"):
+                return topic
+        kind = next(kind for kind, its_role in ROLES.items() if its_role == role)
+        raise FileError.at(self.path, f"no topic {name} of type {kind}. Of that type it has:{_listed(topics) or ' none'}")
+
+    @contextlib.contextmanager
+    def _explained(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except FileError:
+            raise
+        except Exception as error:  # on damaged bytes the readers raise whatever their parsers and decompressors do
+            raise FileError.at(self.path, f"{what}: {str(error) or type(error).__name__}") from error
+
+
+def _is_ros1(path: Path) -> bool:
+    if path.is_dir():
+        return False
+    with path.open("rb") as file:
+        return path.suffix == ".bag" or file.read(8) == b"#ROSBAG "
+
+
+def _has_role(connection: Any, topics: Mapping[str, str]) -> bool:
+    return connection.topic in topics and topics[connection.topic] == ROLES.get(connection.msgtype)
+
+
+def _listed(topics: Mapping[str, int]) -> str:
+    return "".join(f"\n  {topic} ({count:,} messages)" for topic, count in sorted(topics.items()))

@@ -1,0 +1,60 @@
+"""The message types that are read from bags, and their definitions for bags that carry none."""
+
+from rosbags.interfaces import Connection, MessageDefinitionFormat
+from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+ROLES = {
+    "nav_msgs/msg/Odometry": "odom",
+    "risam_ros/msg/LoopClosure": "loop_closure",
+    "risam_ros/msg/Edge": "edge",
+    "sensor_msgs/msg/NavSatFix": "fix",
+    "pose_graph_tools_msgs/msg/PoseGraph": "kimera",
+    "pose_graph_tools/msg/PoseGraph": "kimera",  # the packages' names before their messages were split off
+    "rtabmap_msgs/msg/MapGraph": "rtabmap",
+    "rtabmap_ros/msg/MapGraph": "rtabmap",
+    "tf2_msgs/msg/TFMessage": "tf",
+    "tf/msg/tfMessage": "tf",
+}
+"""What each type of message is to the back end."""
+
+# SQLite bags from before ROS 2 Iron name their types and do not define them. Constants take no room on the wire.
+_FIELDS = {
+    "risam_ros/msg/LoopClosure": "std_msgs/Header header; builtin_interfaces/Time from_stamp; "
+    "builtin_interfaces/Time to_stamp; geometry_msgs/PoseWithCovariance pose",
+    "risam_ros/msg/Edge": "std_msgs/Header header; uint8 type; uint64 key_from; uint64 key_to; "
+    "geometry_msgs/PoseWithCovariance pose",
+    "pose_graph_tools_msgs/msg/PoseGraph": "std_msgs/Header header; PoseGraphNode[] nodes; PoseGraphEdge[] edges",
+    "pose_graph_tools_msgs/msg/PoseGraphNode": "std_msgs/Header header; int32 robot_id; uint64 key; "
+    "geometry_msgs/Pose pose",
+    "pose_graph_tools_msgs/msg/PoseGraphEdge": "std_msgs/Header header; uint64 key_from; uint64 key_to; "
+    "int32 robot_from; int32 robot_to; int32 type; geometry_msgs/Pose pose; float64[36] covariance",
+    "rtabmap_msgs/msg/MapGraph": "std_msgs/Header header; geometry_msgs/Transform map_to_odom; int32[] poses_id; "
+    "geometry_msgs/Pose[] poses; Link[] links",
+    "rtabmap_msgs/msg/Link": "int32 from_id; int32 to_id; int32 type; geometry_msgs/Transform transform; "
+    "float64[36] information",
+}
+
+
+def known_types() -> Typestore:
+    """The standard ROS 2 messages, ours, and the adapters'."""
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    for name, fields in _FIELDS.items():
+        store.register(get_types_from_msg(fields.replace("; ", "\n"), name))
+    return store
+
+
+def types_of(connection: Connection) -> Typestore:
+    """The types of one topic alone, so that an odd definition elsewhere in the bag does no harm."""
+    definition = connection.msgdef
+    if definition.format == MessageDefinitionFormat.NONE or not definition.data.strip():
+        return known_types()
+    store = get_typestore(Stores.EMPTY)
+    if definition.format == MessageDefinitionFormat.MSG:
+        store.register(get_types_from_msg(definition.data, connection.msgtype))
+    else:
+        types = {}
+        for part in filter(str.strip, definition.data.split("=" * 80 + "\n")):
+            types.update(get_types_from_idl(part.partition("\n")[2] if part.startswith("IDL: ") else part))
+        store.register(types)
+    return store

@@ -1,0 +1,27 @@
+"""Tell a graph file, a bag and a journal apart, by content where the name does not say."""
+
+from pathlib import Path
+from typing import Literal
+
+from .errors import FileError
+
+_ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+
+
+def kind_of(path: Path) -> Literal["graph", "bag", "journal"]:
+    try:
+        if path.is_dir():
+            return "bag"
+        if path.exists() and not path.is_file():
+            return "graph"  # a pipe, whose first bytes cannot be put back
+        with path.open("rb") as file:
+            start = file.read(16)
+    except OSError as error:
+        raise FileError.at(path, f"cannot be read: {error.strerror or error}") from error
+    if path.name == "metadata.yaml" or path.suffix in (".bag", ".mcap") or start.startswith((b"#ROSBAG ", b"\x89MCAP")):
+        return "bag"
+    if start.startswith(b"SQLite format 3") or path.suffix == ".db3":
+        return "bag" if path.suffix == ".db3" else "journal"
+    if start.startswith(_ARCHIVES):
+        raise FileError.at(path, "it is compressed: unpack it first, or for a compressed ROS 2 bag name its directory")
+    return "graph"
