@@ -1,0 +1,65 @@
+"""Starts the risam node and, on request, RViz and a replay. `--show-args` lists the arguments."""
+
+from pathlib import Path
+
+from ament_index_python.packages import get_package_share_directory
+from launch import LaunchDescription
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch.conditions import IfCondition
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import Node
+
+TOPICS = {
+    "odom": "The front end's nav_msgs/Odometry.",
+    "loop_closure": "Loops between two times, as risam_ros/LoopClosure.",
+    "edge": "Odometry and loops between numbered keyframes, as risam_ros/Edge.",
+    "fix": "GNSS, as sensor_msgs/NavSatFix.",
+}
+ARGUMENTS = {
+    **{f"{topic}_topic": (topic, meaning) for topic, meaning in TOPICS.items()},
+    "namespace": ("", "The namespace of everything started, and of topics given without a leading slash."),
+    "params_file": ("", "A parameter file for the node. What it leaves out keeps its default."),
+    "use_sim_time": ("", "true or false: take the time from /clock. Unless given, true with a bag."),
+    "rviz": ("false", "Also start RViz."),
+    "bag": ("", "A bag or a graph file to play into the node."),
+}
+
+
+def existing(name, value):
+    path = Path(value).expanduser().absolute()
+    if not path.exists():
+        # launch_ros only warns of a missing parameter file, and the robot would drive on with the defaults.
+        raise FileNotFoundError(f"{name}:={value}: there is no {path}")
+    return str(path)
+
+
+def nodes(context):
+    given = {name: LaunchConfiguration(name).perform(context) for name in ARGUMENTS}
+    bag = given["bag"] and existing("bag", given["bag"])
+    files = [existing("params_file", given["params_file"])] if given["params_file"] else []
+    sim_time = IfCondition(given["use_sim_time"]).evaluate(context) if given["use_sim_time"] else bool(bag)
+    clock = [{"use_sim_time": sim_time}] if given["use_sim_time"] or bag else []
+    # A replay can outrun a best-effort subscription.
+    replay = [{"odometry.reliable": True}] if bag else []
+    common = {
+        "namespace": given["namespace"] or None,
+        "remappings": [(topic, given[f"{topic}_topic"]) for topic in TOPICS],
+        "output": "screen",
+    }
+
+    parameters = replay + files + clock
+    actions = [Node(package="risam_ros", executable="risam_node", parameters=parameters, on_exit=Shutdown(), **common)]
+    if bag:
+        arguments = ["play", bag, *(["--clock"] if sim_time else [])]
+        actions.append(Node(package="risam_ros", executable="risam", arguments=arguments, **common))
+    if IfCondition(given["rviz"]).evaluate(context):
+        view = Path(get_package_share_directory("risam_ros"), "config", "risam.rviz")
+        actions.append(
+            Node(package="rviz2", executable="rviz2", arguments=["-d", str(view)], parameters=clock, **common)
+        )
+    return actions
+
+
+def generate_launch_description():
+    declared = [DeclareLaunchArgument(name, default_value=v, description=d) for name, (v, d) in ARGUMENTS.items()]
+    return LaunchDescription([*declared, OpaqueFunction(function=nodes)])
