@@ -3,6 +3,8 @@
 from .errors import JournalError
 from .geometry import IDENTITY, Pose
 from .inputs import Edge, Fix, Input, Loop, Odometry, Transform, Unreadable
+from .journal import is_journal, read_journal
+from .mapper import Mapper, Report
 from .notices import Fault, Notice
 from .results import LoopStatus, MapEdge, MapKeyframe, Snapshot, Source, Status
 from .settings import Settings
@@ -18,13 +20,17 @@ __all__ = [
     "LoopStatus",
     "MapEdge",
     "MapKeyframe",
+    "Mapper",
     "Notice",
     "Odometry",
     "Pose",
+    "Report",
     "Settings",
     "Snapshot",
     "Source",
     "Status",
     "Transform",
     "Unreadable",
+    "is_journal",
+    "read_journal",
 ]

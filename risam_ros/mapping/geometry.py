@@ -1,6 +1,7 @@
 """Poses and covariances as ROS orders them, and their passage to and from GTSAM."""
 
 import math
+from typing import Any
 
 import gtsam
 import numpy as np
@@ -11,12 +12,12 @@ Pose = tuple[float, ...]
 Matrix = NDArray[np.float64]
 
 IDENTITY: Pose = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
-PLANAR_AXES = np.ix_([0, 1, 5], [0, 1, 5])
+PLANAR_AXES: Any = np.ix_([0, 1, 5], [0, 1, 5])
 """Picks x, y and yaw out of a 6x6 matrix in ROS order."""
 FARTHEST_M = 1e8
 """Beyond any coordinate on Earth, and well short of where squares of lengths lose their meaning."""
 
-_OTHER_HALF_FIRST = np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2])
+_OTHER_HALF_FIRST: Any = np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2])
 
 
 def swap_blocks(matrix: Matrix) -> Matrix:
@@ -74,6 +75,14 @@ def carried(covariance: Matrix, new_from_old: gtsam.Pose3) -> Matrix:
     """The covariance of a frame, in ROS order, as that of another frame on the same rigid body."""
     adjoint = swap_blocks(new_from_old.AdjointMap())
     return adjoint @ covariance @ adjoint.T
+
+
+def moved(rows: Matrix, new_from_old: Pose) -> Matrix:
+    """Rows of poses, each seen from another frame."""
+    x, y, z, w = new_from_old[3:]
+    product = np.array([[w, -z, y, x], [z, w, -x, y], [-y, x, w, z], [-x, -y, -z, w]])
+    rotation = to_pose3(new_from_old).rotation().matrix()
+    return np.hstack([rows[:, :3] @ rotation.T + new_from_old[:3], rows[:, 3:] @ product.T])
 
 
 def pose_rows(values: gtsam.Values, planar: bool) -> Matrix:

@@ -1,0 +1,200 @@
+"""Sorts odometry messages into motion, breaks, rewinds and junk.
+
+One odd message must not split or end a map, so an odd message is held until the following ones show what it was.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from itertools import pairwise
+
+from .frames import clean
+from .gait import Gait, Stamped, is_origin
+from .geometry import flattened, flaw_of, normalised, separation
+from .inputs import Odometry
+from .notices import Fault, Notices, seconds
+from .settings import Settings
+from .trail import Trail
+
+LOST_VARIANCE = 9999.0
+"""RTAB-Map's flag for lost tracking and for a reset."""
+REWIND_NS, REWIND_MESSAGES = 1_000_000_000, 5
+"""Time has gone back, and is not merely late, after this many messages in order that began this far in the past."""
+RESUME_NS = 30_000_000_000
+"""Odometry that is back within this time of a restart, and in keeping with the journal, never stopped."""
+LEAP_NS = 60_000_000_000
+
+
+class Join(Enum):
+    """How a pose relates to the one before it."""
+
+    MOTION = auto()
+    GAP = auto()
+    """The odom frame seems to be the same, but what happened in between is not known."""
+    JUMP = auto()
+    """The odom frame is a new one."""
+
+
+@dataclass(frozen=True, slots=True)
+class Rewind:
+    """Time went back. These messages begin a new map."""
+
+    messages: list[Odometry]
+    reason: str
+
+
+Outcome = tuple[Odometry, Join] | Rewind
+
+
+class Continuity:
+    def __init__(self, settings: Settings, notices: Notices) -> None:
+        self._planar = settings.planar
+        self._notices = notices
+        self._gait = Gait(settings.odometry_jump_distance)
+        self._last: Odometry | None = None
+        self._interval_ns = 0
+        self._variance = math.inf
+        self._lost = False
+        self._journal: Trail | None = None
+        self._past: list[Odometry] = []
+        self._objection = ""
+        self.suspect: Odometry | None = None
+        self.usable = False
+        """Whether the latest message held a pose at all."""
+
+    @property
+    def may_rewind(self) -> bool:
+        return bool(self._past)
+
+    def resume(self, trail: Trail) -> None:
+        """Go on from a journal."""
+        tail = [Stamped(*sample) for sample in trail.tail(200)]
+        if tail and trail.frames:
+            for a, b in pairwise(tail):
+                self._gait.learn(a, b)
+            self._last = Odometry(*tail[-1], None, trail.frames.odom_frame, trail.frames.body_frame)
+            self._journal = trail
+
+    def sort(self, raw: Odometry) -> list[Outcome]:
+        message = self._checked(raw)
+        self.usable = message is not None
+        if message is None:
+            return []
+        if self._last is None:
+            self._lost = False
+            return [self._accept(message, Join.GAP)]
+        if message.stamp_ns <= self._last.stamp_ns:
+            return self._late(self._last, message)
+        self._past.clear()
+        settled = self._settle(self._last, self.suspect, message) if self.suspect else []
+        if self.suspect:
+            return []
+        return settled + self._judge(self._last, message)
+
+    def _checked(self, raw: Odometry) -> Odometry | None:
+        flaw = flaw_of(raw.pose) or (None if abs(raw.stamp_ns) < 2**62 else "has an impossible stamp")
+        c = raw.covariance
+        variance = 0.0 if c is None else float(min(c[0, 0], c[1, 1]))
+        # A covariance that was always huge, or grew so, is no flag.
+        flagged = LOST_VARIANCE <= variance < math.inf and (flaw is not None or self._variance < LOST_VARIANCE / 10)
+        if flagged and (flaw or not is_origin(normalised(raw.pose))):
+            if not self._lost:
+                text = f"odom: tracking was lost at {seconds(raw.stamp_ns)}; a new segment starts when it is back"
+                self._notices.say(Fault.NEW_SEGMENT, text, "lost")
+            self._lost = True
+            return None
+        if flaw:
+            text = f"odom: the pose at {seconds(raw.stamp_ns)} {flaw}; message dropped"
+            self._notices.say(Fault.BAD_MESSAGE, text, f"odom {flaw}")
+            return None
+        pose = flattened(raw.pose) if self._planar else normalised(raw.pose)
+        message = replace(raw, pose=pose, odom_frame=clean(raw.odom_frame), body_frame=clean(raw.body_frame))
+        if not flagged:
+            self._variance = variance if math.isfinite(variance) else 0.0
+        elif self._last and message.stamp_ns > self._last.stamp_ns:
+            self._lost, self.suspect = True, None
+        return message
+
+    def _late(self, last: Odometry, message: Odometry) -> list[Outcome]:
+        if self._journal is not None and self._journal.holds(message.stamp_ns, message.pose):
+            text = "odom: these messages are in the journal already; skipping them until new ones come"
+            self._notices.say_once(Fault.STAMP, text, "replayed", expected=True)
+            return []
+        behind = last.stamp_ns - message.stamp_ns
+        if self._past and message.stamp_ns > self._past[-1].stamp_ns:
+            self._past.append(message)
+        elif not self._past or message.stamp_ns < self._past[-1].stamp_ns:
+            self._past = [message] if behind > REWIND_NS else []
+        if len(self._past) >= REWIND_MESSAGES:
+            return [
+                Rewind(self._past, f"time went back from {seconds(last.stamp_ns)} to {seconds(self._past[0].stamp_ns)}")
+            ]
+        if len(self._past) <= 1:
+            how = f"is {behind / 1e9:.3g} s older than the one before" if behind else "has the stamp of the one before"
+            text = f"odom: the message at {seconds(message.stamp_ns)} {how}; left out of the map"
+            self._notices.say(Fault.STAMP, text, "late" if behind else "equal")
+        return []
+
+    def _judge(self, last: Odometry, message: Odometry) -> list[Outcome]:
+        objection = self._objection_to(last, message)
+        gap_ns = message.stamp_ns - last.stamp_ns
+        if self._journal is not None:
+            # Odometry that began anew is nearer its own origin than it is to where the last run ended.
+            anew = objection or math.hypot(*message.pose[:3]) < separation(last.pose, message.pose)[0]
+            if anew or gap_ns > RESUME_NS:
+                return [self._break(message, "does not go on from the journal", Join.JUMP if anew else Join.GAP)]
+        if self._lost:
+            was_reset = is_origin(message.pose)
+            if was_reset and is_origin(last.pose):
+                self._lost = False
+                return [self._accept(message, Join.MOTION)]
+            join = Join.JUMP if objection or was_reset else Join.GAP
+            return [self._break(message, "was reset" if was_reset else "is tracking again", join)]
+        if objection or (self._interval_ns and gap_ns > max(LEAP_NS, 20 * self._interval_ns)):
+            self.suspect, self._objection = message, objection or ""
+            return []
+        return [self._accept(message, Join.MOTION)]
+
+    def _settle(self, last: Odometry, suspect: Odometry, message: Odometry) -> list[Outcome]:
+        if message.stamp_ns == suspect.stamp_ns:
+            return []
+        self.suspect = None
+        a, b, c = (Stamped(m.stamp_ns, m.pose) for m in (last, suspect, message))
+        if c.stamp_ns < b.stamp_ns:
+            text = f"odom: the message at {seconds(b.stamp_ns)} is dated ahead of those around it; dropped"
+            self._notices.say(Fault.STAMP, text, "ahead")
+            return []
+        if not self._objection:
+            return [self._accept(suspect, Join.MOTION)]
+        nearer_the_old = _frames(message) != _frames(suspect) or (
+            sum(separation(a.pose, c.pose)) < sum(separation(b.pose, c.pose))
+        )
+        if nearer_the_old and not self._objection_to(last, message):
+            text = f"odom: the pose at {seconds(b.stamp_ns)} {self._objection} and came straight back; dropped"
+            self._notices.say(Fault.BAD_MESSAGE, text, "spike")
+            return []
+        if _frames(suspect) == _frames(last) and self._gait.is_new_pace(a, b, c):
+            return [self._accept(suspect, Join.MOTION)]
+        return [self._break(suspect, self._objection, Join.JUMP)]
+
+    def _objection_to(self, last: Odometry, message: Odometry) -> str | None:
+        if _frames(message) != _frames(last):
+            return f"changed its frames to '{message.odom_frame}' and '{message.body_frame}'"
+        return self._gait.objection(Stamped(last.stamp_ns, last.pose), Stamped(message.stamp_ns, message.pose))
+
+    def _break(self, message: Odometry, why: str, join: Join) -> Outcome:
+        text = f"odom {why} at {seconds(message.stamp_ns)}; starting a new segment, which loops will pull into place"
+        self._notices.say(Fault.NEW_SEGMENT, text, why.split()[0])
+        self._lost = False
+        return self._accept(message, join)
+
+    def _accept(self, message: Odometry, join: Join) -> Outcome:
+        if self._last and join is Join.MOTION:
+            self._gait.learn(Stamped(self._last.stamp_ns, self._last.pose), Stamped(message.stamp_ns, message.pose))
+            self._interval_ns = message.stamp_ns - self._last.stamp_ns
+        self._last, self._journal = message, None
+        return message, join
+
+
+def _frames(message: Odometry) -> tuple[str, str]:
+    return message.odom_frame, message.body_frame

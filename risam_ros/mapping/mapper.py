@@ -1,0 +1,72 @@
+"""Both halves of mapping in one process, for bags, journals and tests. The node runs the same two on either side
+of a pipe."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from .builder import GraphBuilder
+from .estimator import Estimator
+from .inputs import Input
+from .notices import Notice
+from .records import NewMap, Record
+from .results import LoopStatus, Snapshot
+from .settings import Settings
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """What came of one call: each verdict reached or changed, and what the user should hear."""
+
+    statuses: list[LoopStatus]
+    notices: list[Notice]
+
+
+class Mapper:
+    """Takes what a front end sends, however malformed, and keeps the solved map."""
+
+    def __init__(self, settings: Settings | None = None) -> None:
+        self._builder = GraphBuilder(settings or Settings())
+        self._estimator: Estimator
+        self._report()
+
+    @classmethod
+    def from_records(cls, records: Sequence[Record], progress: Callable[[int, int], object] | None = None) -> Mapper:
+        """Solve one map as `read_journal` gives it. `progress` is told the records done and their total."""
+        mapper = cls()
+        for done, record in enumerate(records, 1):
+            mapper._solve(record)
+            if progress:
+                progress(done, len(records))
+        planar = any(isinstance(record, NewMap) and record.planar for record in records[:1])
+        mapper._builder = GraphBuilder(Settings(planar=planar), records)
+        mapper._report()
+        return mapper
+
+    def add(self, item: Input) -> Report:
+        self._builder.add(item)
+        return self._report()
+
+    def override(self, loop_id: int, accept: bool | None) -> Report:
+        """Force a loop or fix in or out, or with None have it judged again."""
+        self._builder.override(loop_id, accept)
+        return self._report()
+
+    def snapshot(self) -> Snapshot:
+        return self._estimator.snapshot(self._builder.turned_away)
+
+    def _report(self) -> Report:
+        built = self._builder.take()
+        for record in built.records:
+            self._solve(record)
+        return Report(
+            built.statuses + self._estimator.ledger.take_news(), built.notices + self._estimator.notices.take()
+        )
+
+    def _solve(self, record: Record) -> None:
+        if isinstance(record, NewMap):
+            self._estimator = Estimator(record)
+        else:
+            self._estimator.extend([record])
+            self._estimator.work()

@@ -1,0 +1,106 @@
+"""Results as ROS messages. The way in is `risam_ros.mapping.messages`, which bags share."""
+
+import struct
+import sys
+from typing import Any
+
+import gtsam
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Point
+from rclpy.serialization import serialize_message
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from risam_ros.mapping import LoopStatus, Pose
+from risam_ros.mapping.geometry import Matrix, from_gtsam, to_pose3
+from risam_ros.mapping.messages import pose_from
+from risam_ros.mapping.results import Outline
+from risam_ros.msg import LoopStatus as LoopStatusMessage
+
+# Blue and vermilion from the Okabe-Ito palette, which colour-blind eyes tell apart.
+_STYLES = {"accepted": (0.0, 0.447, 0.698, 1.0), "rejected": (0.835, 0.369, 0.0, 0.7)}
+_LINE_WIDTH_M = 0.05
+_PLACEHOLDER = (1.25e300, -2.5e300, 3.75e300)
+_CDR_HEADER = b"\0\1\0\0" if sys.byteorder == "little" else b"\0\0\0\0"
+
+
+def time_message(stamp_ns: int) -> Time:
+    sec, nanosec = divmod(stamp_ns, 1_000_000_000)
+    return Time(sec=max(-(2**31), min(sec, 2**31 - 1)), nanosec=nanosec)
+
+
+def write_pose(pose: Pose, position: Any, rotation: Any) -> None:
+    position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w = pose
+
+
+def correct_odometry(message: Any, map_from_odom: gtsam.Pose3, map_frame: str) -> Pose:
+    """Move an Odometry message into the map frame, in place, and return its new pose. The twist is the body's own."""
+    pose = from_gtsam(map_from_odom.compose(to_pose3(pose_from(message.pose.pose))))
+    write_pose(pose, message.pose.pose.position, message.pose.pose.orientation)
+    message.header.frame_id = map_frame
+    message.child_frame_id = message.child_frame_id.lstrip("/")
+    covariance = message.pose.covariance.reshape(6, 6)
+    if not np.abs(covariance).max() < 1e300:
+        covariance[:] = 0.0
+    elif covariance.any():
+        turn = np.zeros((6, 6))
+        turn[:3, :3] = turn[3:, 3:] = map_from_odom.rotation().matrix()
+        covariance[:] = turn @ covariance @ turn.T
+    return pose
+
+
+def status_message(status: LoopStatus, header: Header) -> Any:
+    return LoopStatusMessage(
+        header=header,
+        id=status.id,
+        source=int(status.source),
+        from_stamp=time_message(status.from_stamp_ns),
+        to_stamp=time_message(status.to_stamp_ns),
+        key_from=status.key_from,
+        key_to=status.key_to,
+        status=int(status.status),
+        accepted=status.accepted,
+        chi2=status.chi2,
+        reason=status.reason,
+    )
+
+
+def path_bytes(outline: Outline, header: Header) -> bytes:
+    """A serialised `nav_msgs/Path`. Made of Python objects, a long one would take hundreds of times longer."""
+    name = header.frame_id.encode() + b"\0"
+    frame = struct.pack("=I", len(name)) + name
+    head = _padded(struct.pack("=iI", header.stamp.sec, header.stamp.nanosec) + frame, 4)
+    head += struct.pack("=I", len(outline.poses))
+    stamps = np.column_stack(np.divmod(outline.stamps_ns, 1_000_000_000)).astype(np.int32).view(np.uint8)
+    poses = np.ascontiguousarray(outline.poses).view(np.uint8)
+    if not len(poses):
+        return _CDR_HEADER + head
+    # Doubles are aligned to 8 bytes, so the first pose may be padded differently from those that follow a pose.
+    first = _padded(head + stamps[0].tobytes() + frame, 8) + poses[0].tobytes()
+    frames = np.tile(np.frombuffer(_padded(frame, 8), np.uint8), (len(poses) - 1, 1))
+    return _CDR_HEADER + first + np.hstack([stamps[1:], frames, poses[1:]]).tobytes()
+
+
+def marker_bytes(outline: Outline, header: Header) -> bytes:
+    """A serialised `MarkerArray`: rclpy's own bytes for markers of one point each, with the real points spliced in."""
+    data: bytes = serialize_message(MarkerArray(markers=[_line_list(name, header) for name in _STYLES]))
+    for points in (outline.accepted, outline.rejected):
+        data = data.replace(_sequence(np.array([_PLACEHOLDER])), _sequence(points), 1)
+    return data
+
+
+def _line_list(namespace: str, header: Header) -> Marker:
+    colour = ColorRGBA(**dict(zip("rgba", _STYLES[namespace], strict=True)))
+    marker = Marker(header=header, ns=namespace, type=Marker.LINE_LIST, action=Marker.ADD, color=colour)
+    marker.scale.x = _LINE_WIDTH_M
+    marker.points = [Point(**dict(zip("xyz", _PLACEHOLDER, strict=True)))]
+    return marker
+
+
+def _sequence(points: Matrix) -> bytes:
+    return struct.pack("=I", len(points)) + points.tobytes()
+
+
+def _padded(data: bytes, alignment: int) -> bytes:
+    return data + bytes(-len(data) % alignment)
