@@ -3,6 +3,7 @@
 from .errors import FileError
 from .graph_reader import read_graph
 from .graph_writer import write_g2o
+from .map_directory import save_map
 from .pose_graph import GraphEdge, PoseGraph
 
-__all__ = ["FileError", "GraphEdge", "PoseGraph", "read_graph", "write_g2o"]
+__all__ = ["FileError", "GraphEdge", "PoseGraph", "read_graph", "save_map", "write_g2o"]

@@ -31,11 +31,13 @@ class Bag:
 
     def __init__(self, path: Path) -> None:
         self.path = path.parent if path.name == "metadata.yaml" else path
+        self.damaged = Counter[str]()
+        """How many messages on each topic could not be decoded, and were skipped as a live node would skip them."""
         self._readers: list[Any] = []
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> "Bag":
-        with contextlib.ExitStack() as stack, self._explained("cannot be opened as a bag"):
+        with contextlib.ExitStack() as stack, self._explained("cannot be opened: not a bag, or damaged or cut short"):
             for part in self._parts():
                 reader: Any = rosbag1.Reader(part) if _is_ros1(part) else rosbag2.Reader(part)
                 self._readers.append(stack.enter_context(reader))
@@ -93,9 +95,15 @@ class Bag:
                 decoders[connection.id] = store.deserialize_ros1 if is_ros1 else store.deserialize_cdr
             with self._explained("the bag is damaged"):
                 for connection, recorded_ns, data in reader.messages(connections) if connections else ():
-                    with self._explained(f"the message on {connection.topic} at {recorded_ns / 1e9:.3f} s is damaged"):
+                    try:
                         message = decoders[connection.id](data, connection.msgtype)
+                    except Exception:  # as in `_explained`
+                        self.damaged[connection.topic] += 1
+                        continue
                     yield BagMessage(topics[connection.topic], connection.topic, recorded_ns, message)
+
+    def warnings(self) -> list[str]:
+        return [f"{topic}: skipped {count:,} messages that cannot be decoded" for topic, count in self.damaged.items()]
 
     def _parts(self) -> list[Path]:
         if not self.path.is_dir() or (self.path / "metadata.yaml").exists():

@@ -1,6 +1,6 @@
 """Read a g2o or TORO file as a pose graph."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from os import PathLike
@@ -14,7 +14,7 @@ from risam_ros.mapping.geometry import flaw_of, swap_blocks, to_pose3
 from .errors import FileError
 from .graph_noise import MatrixKind, information_matrices
 from .graph_records import Records, Table, read_records
-from .pose_graph import GraphEdge, Pose, PoseGraph
+from .pose_graph import GraphEdge, Pose, PoseGraph, pieces
 
 
 def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> PoseGraph:
@@ -52,22 +52,6 @@ def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> P
     # So that the order of the file's lines does not change the answer.
     edges.sort(key=lambda edge: min(edge.key_from, edge.key_to))
     return PoseGraph.from_edges(edges, origin, warnings)
-
-
-def pieces(keys: Iterable[int], edges: Iterable[GraphEdge]) -> dict[int, int]:
-    """For each key, the lowest key that `edges` connect it to."""
-    parent = {key: key for key in keys}
-
-    def root(key: int) -> int:
-        while parent[key] != key:
-            parent[key] = parent[parent[key]]
-            key = parent[key]
-        return key
-
-    for edge in edges:
-        low, high = sorted((root(edge.key_from), root(edge.key_to)))
-        parent[high] = low
-    return {key: root(key) for key in parent}
 
 
 def _edges(path: Path, table: Table, matrix: MatrixKind | None, warnings: list[str]) -> Iterator[GraphEdge]:

@@ -9,9 +9,8 @@ import numpy as np
 
 from risam_ros.solver import RiSAM, RiSAMParams
 
-from .graph_reader import pieces
 from .pose_graph import GraphEdge, Pose, PoseGraph
-from .solved_map import LoopRow, SolvedMap
+from .solved_map import LoopRow, SolvedMap, Status
 
 
 def solve_graph(
@@ -39,14 +38,7 @@ def solve_graph(
     kept = tuple(edge for edge in graph.edges if edge.odometry or rows[edge].status == "accepted")
     estimate = solver.estimate()
     pose_at = estimate.atPose2 if graph.planar else estimate.atPose3
-    warnings = []
-    if adrift := [key for key, piece in pieces(keys, kept).items() if piece != keys[0]]:
-        warnings.append(
-            f"{len(adrift):,} poses (the first is {adrift[0]}) are tied to the rest by no odometry and no accepted "
-            "loop: their place in the map is a guess"
-        )
-    poses = {key: pose_at(key) for key in keys}
-    return SolvedMap(poses, graph.dead_reckoning(), kept, tuple(rows.values()), warnings=tuple(warnings))
+    return SolvedMap({key: pose_at(key) for key in keys}, graph.dead_reckoning(), kept, tuple(rows.values()))
 
 
 def find_repeats(edges: Iterable[GraphEdge]) -> dict[GraphEdge, GraphEdge]:
@@ -91,19 +83,11 @@ def _loop_rows(
         ends, line = (loop.key_from, loop.key_to), loop.line or None
         if loop in repeats:
             first = rows.get(repeats[loop])
-            accepted, chi2 = (first.accepted, first.chi2) if first else (True, math.nan)
-            reason = f"repeats loop {first.id}" if first else "repeats the odometry"
-            rows[loop] = LoopRow(number, *ends, "repeated", accepted, chi2, reason, line=line)
+            reason = f"repeats {f'id {first.id}' if first else 'the odometry'}, and is not counted twice"
+            rows[loop] = LoopRow(number, *ends, "repeated", math.nan, reason, line=line)
         else:
             verdict = solver.verdict(factor_ids[loop])
             assert verdict is not None, "an update with no budget judges every factor"
-            rows[loop] = LoopRow(
-                number,
-                *ends,
-                "accepted" if verdict.accepted else "rejected",
-                verdict.accepted,
-                verdict.chi2,
-                verdict.reason.value,
-                line=line,
-            )
+            status: Status = "accepted" if verdict.accepted else "rejected"
+            rows[loop] = LoopRow(number, *ends, status, verdict.chi2, verdict.reason.value, line=line)
     return rows

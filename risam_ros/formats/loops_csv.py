@@ -8,7 +8,7 @@ from typing import TextIO
 from .solved_map import LoopRow
 from .trajectories import seconds_text
 
-COLUMNS = ("id", "key_from", "key_to", "from_time", "to_time", "status", "accepted", "chi2", "reason", "line")
+COLUMNS = ("id", "key_from", "key_to", "from_time", "to_time", "status", "chi2", "reason", "kind", "line")
 
 
 def write_loops(file: TextIO, loops: Iterable[LoopRow]) -> None:
@@ -17,8 +17,8 @@ def write_loops(file: TextIO, loops: Iterable[LoopRow]) -> None:
     for loop in loops:
         times = (None if stamp is None else seconds_text(stamp) for stamp in (loop.from_stamp_ns, loop.to_stamp_ns))
         chi2 = None if math.isnan(loop.chi2) else f"{loop.chi2:.6g}"
-        verdict = (loop.status, int(loop.accepted), chi2, _as_text(loop.reason))
-        writer.writerow((loop.id, loop.key_from, loop.key_to, *times, *verdict, loop.line))
+        verdict = (loop.status, chi2, _as_text(loop.reason))
+        writer.writerow((loop.id, loop.key_from, loop.key_to, *times, *verdict, loop.kind, loop.line))
 
 
 def _as_text(text: str) -> str:

@@ -6,6 +6,8 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
+from risam_ros.mapping import Snapshot
+
 from .errors import FileError
 from .graph_writer import g2o_lines
 from .loops_csv import write_loops
@@ -13,6 +15,11 @@ from .solved_map import SolvedMap
 from .trajectories import kitti_lines, tum_lines
 
 Writer = Callable[[Path], object]
+
+
+def save_map(directory: Path, snapshot: Snapshot) -> list[Path]:
+    """Write trajectory.tum, graph.g2o and loops.csv into `directory`, which is made if need be. Raises `FileError`."""
+    return write_together(directory, map_writers(SolvedMap.from_snapshot(snapshot)))
 
 
 def map_writers(solved: SolvedMap, kitti: bool = False) -> dict[str, Writer]:

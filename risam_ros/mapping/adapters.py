@@ -27,12 +27,11 @@ class GraphAdapter:
     def forget(self) -> None:
         """Treat everything as new again, for a map that starts afresh."""
         self._seen: set[Hashable] = set()
-        self._stamp_ns: int | None = None
+        self._reached_from: dict[int, int] = {}
+        self._stamp_ns = 0
 
     def __call__(self, message: Any) -> list[Input]:
         now_ns = stamp_ns(message.header.stamp)
-        if self._stamp_ns is not None and 0 < now_ns < self._stamp_ns:
-            self.forget()  # a bag has looped: the same edges now belong to a new map
         news = self._news(message, now_ns)
         self._stamp_ns = now_ns or self._stamp_ns
         return news
@@ -110,12 +109,12 @@ class RtabmapAdapter(GraphAdapter):
         for link in sorted(links, key=lambda link: link.type != self._NEIGHBOR):
             low, high = sorted((int(link.from_id), int(link.to_id)))
             is_neighbor = link.type in (self._NEIGHBOR, self._NEIGHBOR_MERGED)
-            # RTAB-Map keeps one link between two nodes, and may send it again from the other end, or refined.
-            if (is_neighbor or link.type in self._CLOSURES) and self._is_new(low, high, is_neighbor):
+            pose = transform_pose_from(link.transform)
+            if (is_neighbor or link.type in self._CLOSURES) and self._is_new_edge(link.from_id, link.to_id, pose):
                 # A merged link may hold a loop closure, so it is trusted only where no odometry reaches its node.
-                is_odometry = is_neighbor and (self._is_new("reached", high) or link.type == self._NEIGHBOR)
-                pose, covariance = transform_pose_from(link.transform), _covariance(link.information)
-                edge = Edge(int(link.from_id), int(link.to_id), pose, covariance, not is_odometry)
+                is_first = is_neighbor and self._reached_from.setdefault(high, low) == low
+                is_odometry = is_first or link.type == self._NEIGHBOR
+                edge = Edge(int(link.from_id), int(link.to_id), pose, _covariance(link.information), not is_odometry)
                 edges.append(_forwards(edge) if is_odometry else edge)
         stamps = self._stamps(edges, now_ns)
         poses = dict(zip(map(int, message.poses_id), message.poses, strict=False))
@@ -133,8 +132,11 @@ class RtabmapAdapter(GraphAdapter):
         """The newest node is at `now_ns`. Others that come with it are spread over the time since the last message."""
         keys = {key for edge in edges if not edge.is_loop for key in (edge.key_from, edge.key_to)}
         new = [key for key in sorted(keys, reverse=True) if self._is_new("dated", key)]
-        period_ns = min(self._USUAL_PERIOD_NS, (now_ns - (self._stamp_ns or 0)) // max(len(new), 1))
+        period_ns = min(self._USUAL_PERIOD_NS, (now_ns - self._stamp_ns) // max(len(new), 1))
         return {key: now_ns - age * max(period_ns, 0) for age, key in enumerate(new)}
+
+
+ADAPTERS: dict[str, type[GraphAdapter]] = {"kimera": KimeraAdapter, "rtabmap": RtabmapAdapter}
 
 
 def _in_arrival_order(edges: Iterable[Edge]) -> list[Edge]:
