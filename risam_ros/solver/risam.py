@@ -1,36 +1,36 @@
 """The solver as users see it: input checks, the time budget, and the choice of algorithm."""
 
-import math
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import gtsam
+import numpy as np
 
+from .checks import checked_budget, checked_factors, checked_values
 from .engine import Engine, Measurement
-from .errors import UnknownIdError
+from .errors import InvalidParameterError, UnknownIdError
+from .paper import PaperEngine
 from .params import RiSAMParams
 from .results import UpdateResult, Verdict
-from .variables import unpack
+from .screened import ScreenedEngine
+from .variables import pack
 
 
 class RiSAM:
     """Incremental smoothing that rejects false measurements. Use it as you would `gtsam.ISAM2`."""
 
     def __init__(self, params: RiSAMParams | None = None) -> None:
-        self._params = params or RiSAMParams()
-        self._engine: Engine
-        if self._params.is_paper:
-            from .paper import PaperEngine
-
-            self._engine = PaperEngine(self._params)
-        else:
-            from .screened import ScreenedEngine
-
-            self._engine = ScreenedEngine(self._params)
+        if params is None:
+            params = RiSAMParams()
+        if not isinstance(params, RiSAMParams):
+            raise InvalidParameterError(f"params must be a RiSAMParams, not {type(params).__name__}")
+        self._engine: Engine = PaperEngine(params) if params.is_paper else ScreenedEngine(params)
         self._work: deque[Iterator[None]] = deque()
-        self._next_id = 0
+        self._keys: set[int] = set()
+        self._queued: dict[int, Any] = {}  # Initial values that wait behind pending work.
+        self._trusted = bytearray()  # By factor id.
 
     def update(
         self,
@@ -47,26 +47,41 @@ class RiSAM:
         so `update(budget_ms=...)` with no factors is the way to spend idle time. The budget changes when the
         answer comes, never the answer.
         """
-        size = 0 if factors is None else factors.size()
-        trusted = set(range(size) if known_inliers is True else known_inliers or ())
-        batch = [
-            Measurement(self._next_id + i, factors.at(i), list(factors.at(i).keys()), i in trusted) for i in range(size)
-        ]
-        self._next_id += size
-        self._work.append(self._engine.absorb(batch, {} if values is None else unpack(values)))
-        return UpdateResult(tuple(m.id for m in batch), self._run(budget_ms))
+        deadline = time.perf_counter() + checked_budget(budget_ms)
+        variables = checked_values(values, self._keys)
+
+        def value_of(key: int) -> Any:
+            return self.estimate(key) if key in self._keys else variables.get(key)
+
+        batch = checked_factors(factors, known_inliers, len(self._trusted), value_of)
+        if batch or variables:
+            self._keys.update(variables)
+            self._queued.update(variables)
+            self._trusted.extend(m.trusted for m in batch)
+            self._work.append(self._absorb(batch, variables))
+        return UpdateResult(tuple(m.id for m in batch), self._run(deadline))
 
     def override(self, factor_id: int, inlier: bool | None, *, budget_ms: float | None = None) -> UpdateResult:
         """Force an untrusted factor in (True) or out (False), or let the solver judge it again (None)."""
-        self._work.append(self._engine.override(factor_id, inlier))
-        return UpdateResult((), self._run(budget_ms))
+        deadline = time.perf_counter() + checked_budget(budget_ms)
+        self._check_id(factor_id)
+        if self._trusted[factor_id]:
+            raise InvalidParameterError(f"factor {factor_id} is a known inlier, so it has no verdict to override")
+        self._work.append(self._engine.override(factor_id, None if inlier is None else bool(inlier)))
+        return UpdateResult((), self._run(deadline))
 
     def estimate(self, key: int | None = None) -> Any:
         """A `gtsam.Values` of every variable, or cheaply the one value at `key`.
 
         Every variable given so far has an estimate, also while work is pending.
         """
-        return self._engine.estimate() if key is None else self._engine.estimate_at(key)
+        if key is None:
+            values = self._engine.estimate()
+            values.insert(pack(self._queued))
+            return values
+        if key not in self._keys:
+            raise UnknownIdError(f"there is no variable with key {key!r}")
+        return self._queued[key] if key in self._queued else self._engine.estimate_at(key)
 
     def outliers(self) -> list[int]:
         """The ids of the factors that are rejected now, in ascending order."""
@@ -74,8 +89,7 @@ class RiSAM:
 
     def verdict(self, factor_id: int) -> Verdict | None:
         """The standing verdict on a factor. None for a known inlier, and while the factor waits its turn."""
-        if not 0 <= factor_id < self._next_id:
-            raise UnknownIdError(f"there is no factor with id {factor_id}")
+        self._check_id(factor_id)
         return self._engine.verdicts.get(factor_id)
 
     @property
@@ -88,16 +102,18 @@ class RiSAM:
         """The real standard deviation of the untrusted factors over the stated one, as estimated so far."""
         return self._engine.noise_scale
 
-    def _run(self, budget_ms: float | None) -> tuple[Verdict, ...]:
-        deadline = math.inf if budget_ms is None else time.perf_counter() + budget_ms / 1e3
-        while self._work:
-            for _ in self._work[0]:
-                if time.perf_counter() >= deadline:
-                    break
-            else:
-                self._work.popleft()
-                continue
-            break
+    def _check_id(self, factor_id: int) -> None:
+        if not (isinstance(factor_id, int | np.integer) and 0 <= factor_id < len(self._trusted)):
+            raise UnknownIdError(f"there is no factor with id {factor_id!r}")
+
+    def _absorb(self, batch: list[Measurement], variables: dict[int, Any]) -> Iterator[None]:
+        for key in variables:
+            del self._queued[key]
+        yield from self._engine.absorb(batch, variables)
+
+    def _run(self, deadline: float) -> tuple[Verdict, ...]:
+        while self._work and not any(time.perf_counter() >= deadline for _ in self._work[0]):
+            self._work.popleft()
         news = tuple(self._engine.news)
         self._engine.news.clear()
         return news

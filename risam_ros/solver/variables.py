@@ -6,9 +6,9 @@ import gtsam
 
 from .errors import InvalidValueError
 
-_NAMES = ["Pose2", "Pose3"] + [
-    name[2:] for name in dir(gtsam.Values) if name.startswith("at") and name not in ("at", "atPose2", "atPose3")
-]
+# A failed read costs an exception, so the type that was read last is tried first.
+_readers = [gtsam.Values.atPose2, gtsam.Values.atPose3, gtsam.Values.atVector]
+_readers += [getattr(gtsam.Values, name) for name in dir(gtsam.Values) if name.startswith("at")]
 
 
 def name_of(key: int) -> str:
@@ -28,9 +28,11 @@ def pack(variables: dict[int, Any]) -> gtsam.Values:
 
 
 def value_at(values: gtsam.Values, key: int) -> Any:
-    for name in _NAMES:
+    for index, read in enumerate(_readers):
         try:
-            return getattr(values, "at" + name)(key)
+            value = read(values, key)
         except RuntimeError:
             continue
+        _readers[0], _readers[index] = read, _readers[0]
+        return value
     raise InvalidValueError(f"variable {name_of(key)} is of a type that GTSAM's Python wrapper cannot read")
