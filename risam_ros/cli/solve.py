@@ -90,7 +90,11 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
         with progress_bar("solving", bag.count(topics), "messages", bag.messages(topics)) as bar:
             snapshot = solve_messages(bar, settings, notify)
     warn(bag.warnings())
-    warn(f"{count - 1:,} more like the one above: {cause} [{fault}]" for (fault, cause), count in heard.items() if count > 1)
+    warn(
+        f"{count - 1:,} more like the one above: {cause} [{fault}]"
+        for (fault, cause), count in heard.items()
+        if count > 1
+    )
     return SolvedMap.from_snapshot(snapshot)
 
 

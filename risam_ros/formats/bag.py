@@ -136,7 +136,9 @@ class Bag:
             if topic.lstrip("/") == name.lstrip("/"):
                 return topic
         kind = next(kind for kind, its_role in ROLES.items() if its_role == role)
-        raise FileError.at(self.path, f"no topic {name} of type {kind}. Of that type it has:{_listed(topics) or ' none'}")
+        raise FileError.at(
+            self.path, f"no topic {name} of type {kind}. Of that type it has:{_listed(topics) or ' none'}"
+        )
 
     @contextlib.contextmanager
     def _explained(self, what: str) -> Iterator[None]:

@@ -71,7 +71,9 @@ class KimeraAdapter(GraphAdapter):
                 continue
             if edge.robot_from != edge.robot_to or self._robot not in (None, edge.robot_from):
                 if self._is_new("other robots"):
-                    left_out.append(Unreadable(self.topic, "edges of other robots are left out: one node maps one robot"))
+                    left_out.append(
+                        Unreadable(self.topic, "edges of other robots are left out: one node maps one robot")
+                    )
             elif self._is_new_edge(int(edge.key_from), int(edge.key_to), pose_from(edge.pose)):
                 edges.append(self._edge(edge, nodes, now_ns))
         return [*left_out, *_in_arrival_order(edges)]
@@ -99,7 +101,7 @@ class RtabmapAdapter(GraphAdapter):
     message_type = "rtabmap_msgs/msg/MapGraph"
 
     _NEIGHBOR, _NEIGHBOR_MERGED = 0, 6
-    # Global, local in space, local in time, and by the user. A virtual closure (5) is the planner's and measures nothing.
+    # Global, local in space, local in time, and the user's. A virtual closure (5) is the planner's, and no measurement.
     _CLOSURES = (1, 2, 3, 4)
     _USUAL_PERIOD_NS = 10**9
 

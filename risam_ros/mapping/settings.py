@@ -83,6 +83,9 @@ class Settings:
     loop_translation_sigma: float = _setting(0.1, "Position noise of a loop that states none.", "m", least=1e-6)
     loop_rotation_sigma: float = _setting(0.05, "Rotation noise of a loop that states none.", "rad", least=1e-6)
 
+    adapters_kimera_topic: str = _setting("", "Take edges from this Kimera `PoseGraph` topic; empty is off.")
+    adapters_rtabmap_topic: str = _setting("", "Take edges from this RTAB-Map `MapGraph` topic; empty is off.")
+
     limits_waiting: int = _setting(50_000, "Loops and fixes that may wait for their poses; more are refused.", least=1)
     limits_backlog: int = _setting(200_000, "Records that may wait for the solver before loops are refused.", least=1)
 

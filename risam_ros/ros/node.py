@@ -17,7 +17,7 @@ from risam_ros.mapping.journal import Journal
 from risam_ros.msg import Edge as EdgeMessage
 from risam_ros.msg import LoopClosure
 
-from . import broadcaster, diagnostics
+from . import adapters, broadcaster, diagnostics
 from .conversions import correct_odometry
 from .inputs import Inputs
 from .log import NoticeLog
@@ -83,6 +83,7 @@ class RisamNode:
         subscribe(LoopClosure, "loop_closure", lambda m: self.feed(messages.loop_from(m)), reliable=True)
         subscribe(EdgeMessage, "edge", lambda m: self.feed(messages.edge_from(m)), reliable=True)
         subscribe(NavSatFix, "fix", lambda m: self.feed(messages.fix_from(m)), reliable=False)
+        adapters.subscribe(self._inputs, self._settings, self.feed, lambda: self._builder.map_number)
         moving = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
         static = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self._node.create_subscription(TFMessage, "/tf", self._on_transforms, moving)

@@ -4,8 +4,8 @@ from dataclasses import replace
 import gtsam
 import numpy as np
 import pytest
-
 from formats.graphs import assert_same_graph, laps
+
 from risam_ros.formats import FileError, graph_records, read_graph, write_g2o
 from risam_ros.formats.graph_writer import g2o_lines
 
@@ -92,7 +92,9 @@ def test_ids_may_have_gaps_and_start_anywhere(graph, read, key):
 
 
 def test_the_map_starts_at_the_first_vertex(read):
-    assert read(f"VERTEX_SE2 4 9 9 0\nVERTEX_SE2 3 1 2 0.5\nEDGE_SE2 3 4 {STEP}").origin.equals(gtsam.Pose2(1, 2, 0.5), 1e-12)
+    assert read(f"VERTEX_SE2 4 9 9 0\nVERTEX_SE2 3 1 2 0.5\nEDGE_SE2 3 4 {STEP}").origin.equals(
+        gtsam.Pose2(1, 2, 0.5), 1e-12
+    )
 
 
 def test_toro_and_g2o_agree_on_every_entry_of_the_matrix(read):
@@ -126,7 +128,9 @@ def test_what_is_assumed_about_a_matrix_is_said(read, line, matrix, diagonal, wa
 
 
 def test_what_is_left_out_is_counted(read):
-    graph = read(f"EDGE_SE2 0 1 {STEP}\nEDGE_SE2 1 1 {STEP}\nVERTEX_XY 5 1 1\nvertex_xy 6 1 1\nVERTEX_SE2 9 0 0 0\nFIX 1")
+    graph = read(
+        f"EDGE_SE2 0 1 {STEP}\nEDGE_SE2 1 1 {STEP}\nVERTEX_XY 5 1 1\nvertex_xy 6 1 1\nVERTEX_SE2 9 0 0 0\nFIX 1"
+    )
     assert len(graph.edges) == 1
     for phrase in ("2 VERTEX_XY", "to itself (the first on line 2)", "no edge touches (the first is 9)", "FIX on 1"):
         assert any(phrase in warning for warning in graph.warnings), phrase

@@ -1,0 +1,128 @@
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import gtsam
+import numpy as np
+import pytest
+from formats.bags import START_NS, TYPES, header, kimera_messages, new, rtabmap_messages, tf, write_bag
+from formats.graphs import laps
+from rosbags.typesys import get_types_from_msg
+
+from risam_ros.formats import FileError
+from risam_ros.formats.bag import Bag, BagMessage
+from risam_ros.formats.front_end import graph_messages, to_cdr
+from risam_ros.formats.kinds import kind_of
+
+GRAPH = laps(planar=False, count=2)[0]
+ENTRIES = list(graph_messages(GRAPH, START_NS))
+MESSAGES = Path(__file__).parents[2] / "msg"
+
+
+def on(topic, role="odom"):
+    return [replace(entry, topic=topic) for entry in ENTRIES if entry.role == role]
+
+
+def topics_of(path, **chosen):
+    with Bag(path) as bag:
+        return bag.find_topics(chosen)
+
+
+def wire(entries):
+    return sorted(
+        (entry.role, entry.recorded_ns, to_cdr(entry.message, entry.message.__msgtype__)) for entry in entries
+    )
+
+
+def assert_holds(path, entries):
+    assert kind_of(path) == "bag"
+    with Bag(path) as bag:
+        topics = bag.find_topics({})
+        assert bag.count(topics) == len(entries)
+        assert wire(bag.messages(topics)) == wire(entries)
+
+
+@pytest.mark.parametrize("storage", ["mcap", "sqlite3", "ros1"])
+def test_every_kind_of_bag_gives_back_what_was_recorded(tmp_path, storage):
+    entries = [tf("/tf_static", START_NS, "base_link", "camera", gtsam.Pose3()), *ENTRIES]
+    assert_holds(write_bag(tmp_path / "run", entries, storage), entries)
+
+
+@pytest.mark.parametrize(("storage", "suffix"), [("mcap", ".mcap"), ("sqlite3", ".db3")])
+def test_a_bag_opens_by_any_of_its_files_and_without_its_metadata(tmp_path, storage, suffix):
+    path = write_bag(tmp_path / "run", ENTRIES, storage)
+    assert_holds(path / "metadata.yaml", ENTRIES)
+    assert_holds(next(path.glob(f"*{suffix}")), ENTRIES)
+    (path / "metadata.yaml").unlink()
+    assert_holds(path, ENTRIES)
+
+
+@pytest.mark.parametrize("entries", [ENTRIES, list(kimera_messages(GRAPH)), list(rtabmap_messages(GRAPH))])
+def test_a_bag_from_before_bags_held_definitions_reads(tmp_path, entries):
+    path = write_bag(tmp_path / "run", entries, "sqlite3")
+    with closing(sqlite3.connect(next(path.glob("*.db3")))) as db, db:
+        db.execute("DROP TABLE message_definitions")
+        db.execute("UPDATE schema SET schema_version = 3")
+    assert_holds(path, entries)
+
+
+@pytest.mark.parametrize("name", ["LoopClosure", "Edge"])
+def test_the_definitions_for_such_bags_are_those_of_our_messages(name):
+    kind = f"risam_ros/msg/{name}"
+    assert TYPES.fielddefs[kind][1] == get_types_from_msg((MESSAGES / f"{name}.msg").read_text(), kind)[kind][1]
+
+
+def test_topics_are_found_by_their_type(tmp_path):
+    chatter = BagMessage("", "/odom", START_NS, new("std_msgs/Header", stamp=header().stamp, frame_id="hello"))
+    path = write_bag(tmp_path / "run", [chatter, *on("/lio/pose"), *on("/places", "loop_closure")])
+    assert topics_of(path) == {"/lio/pose": "odom", "/places": "loop_closure"}
+    assert topics_of(path, loop_closure="none") == {"/lio/pose": "odom"}
+
+
+def test_several_candidates_are_listed_and_one_can_be_chosen(tmp_path):
+    path = write_bag(tmp_path / "run", [*on("/wheel/odom"), *on("/lidar/odom")])
+    with pytest.raises(FileError, match=r"(?s)--odom TOPIC.*/lidar/odom \(49 messages\).*/wheel/odom"):
+        topics_of(path)
+    assert topics_of(path, odom="wheel/odom") == {"/wheel/odom": "odom"}
+    with pytest.raises(FileError, match=r"(?s)no topic /typo .*/lidar/odom"):
+        topics_of(path, odom="/typo")
+
+
+def test_the_nodes_own_output_is_no_candidate(tmp_path):
+    kind = "risam_ros/msg/LoopStatus"
+    TYPES.register(get_types_from_msg((MESSAGES / "LoopStatus.msg").read_text(), kind))
+    stamp = header().stamp
+    status = TYPES.types[kind](header(), 0, 0, stamp, stamp, 0, 0, 0, True, 0.0, "")
+    entries = [*on("/odom"), *on("/risam/odometry"), BagMessage("", "/risam/loop_status", START_NS, status)]
+    assert topics_of(write_bag(tmp_path / "run", entries)) == {"/odom": "odom"}
+
+
+def test_a_front_ends_graph_is_preferred_to_its_odometry_unless_that_is_asked_for(tmp_path):
+    path = write_bag(tmp_path / "run", [*on("/odom"), *rtabmap_messages(GRAPH)])
+    assert topics_of(path) == {"/mapGraph": "rtabmap"}
+    assert topics_of(path, odom="/odom") == topics_of(path, rtabmap="none") == {"/odom": "odom"}
+
+
+def test_a_bag_with_no_odometry_lists_what_it_has(tmp_path):
+    with pytest.raises(FileError, match=r"(?s)no odometry.*/loops \[risam_ros/msg/LoopClosure\]"):
+        topics_of(write_bag(tmp_path / "run", on("/loops", "loop_closure")))
+
+
+def test_a_damaged_message_is_skipped_and_counted(tmp_path):
+    entries = on("/odom")
+    entries[5] = replace(entries[5], message=b"\0\1\0\0short")
+    with Bag(write_bag(tmp_path / "run", entries)) as bag:
+        assert len(list(bag.messages(bag.find_topics({})))) == len(entries) - 1
+    assert bag.warnings() == ["/odom: skipped 1 messages that cannot be decoded"]
+
+
+@pytest.mark.parametrize("storage", ["mcap", "sqlite3", "ros1"])
+def test_a_bag_cut_short_or_overwritten_gives_a_message(tmp_path, storage):
+    path = write_bag(tmp_path / "run", ENTRIES, storage)
+    file = path if path.is_file() else max(path.iterdir(), key=lambda file: file.stat().st_size)
+    whole = file.read_bytes()
+    for data in (b"", whole[: len(whole) // 2], np.random.default_rng(0).bytes(5000)):
+        file.write_bytes(data)
+        with pytest.raises(FileError, match="damaged"), Bag(path) as bag:
+            list(bag.messages(bag.find_topics({})))
