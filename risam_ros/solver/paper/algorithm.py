@@ -1,0 +1,88 @@
+"""Algorithms 2 and 4 of the paper. Algorithm 3 is in `line_search.py`; docs/benchmarks.md lists the departures."""
+
+from collections.abc import Callable, Generator, Iterator
+from functools import cache
+
+import gtsam
+from scipy.special import chdtri
+
+from ..kernel import MU_FINAL, next_mu
+from .anchors import hold
+from .line_search import Cost, DogLeg
+from .problem import Problem, Term
+from .tree import BayesTree
+
+StepRule = Callable[[DogLeg, Cost], gtsam.VectorValues]
+
+CONVEX_UP_TO = 0.5
+STRONG_INLIER, STRONG_OUTLIER = 0.25, 0.9
+MOST_FINAL_STEPS = 10
+
+
+def graduated_isam2_update(
+    tree: BayesTree, problem: Problem, affected: list[Term], newest: set[int]
+) -> tuple[gtsam.VectorValues, list[Term]]:
+    """Algorithm 2: linearise the affected factors under their mu, and eliminate the top of the tree again.
+
+    Returns the Gauss-Newton solution, and the factors whose mu is not yet final.
+    """
+    solution = tree.update(problem.linearize(affected), newest)
+    if solution is None:  # A known inlier has lost its rank, so no variable is sure to be determined.
+        solution = tree.update({~key: hold(key, dim) for key, dim in problem.estimate.dims().items()}, newest)
+    return problem.delta if solution is None else solution, [term for term in affected if term.mu < MU_FINAL]
+
+
+def risam(tree: BayesTree, problem: Problem, new: list[Term], step: StepRule, adjust: bool) -> Iterator[None]:
+    """Algorithm 4: graduate the factors in the top of the tree that `new` disturbs, one step for each mu."""
+    newest = {key for term in new for key in term.keys}
+    top = tree.top(newest)
+    involved = [term for term in problem.touching(top) if term.graduated and top.issuperset(term.keys)]
+    for term in involved:
+        term.mu = term.mu_init
+    affected = _union(new, involved, problem.fluid_relinearization())
+    while True:
+        solution, convex = graduated_isam2_update(tree, problem, affected, newest)
+        problem.move_to(step(DogLeg(problem.delta, solution, tree.system), problem.cost_function()))
+        yield
+        if not convex:
+            break
+        # A convex step bends the map towards the outliers. Linearised there, it does not come straight again.
+        bent = any(term.mu <= CONVEX_UP_TO for term in convex)
+        affected = _union(convex, [] if bent else problem.fluid_relinearization())
+        mus = next_mu([term.mu for term in convex], [term.mu_init for term in convex])
+        for term, mu in zip(convex, mus.tolist(), strict=True):
+            term.mu = mu
+    if (yield from converge(tree, problem, [], newest)) and adjust:
+        adjust_mu_init(problem, involved)
+
+
+def converge(
+    tree: BayesTree, problem: Problem, new: list[Term], newest: set[int], reweigh: bool = True
+) -> Generator[None, None, bool]:
+    """Base iSAM2 updates at the final mu, until no variable strays and no weight is stale. Says if it got there."""
+    for _ in range(MOST_FINAL_STEPS):
+        affected = _union(new, problem.fluid_relinearization(), problem.stale() if reweigh else [])
+        if not affected:
+            return True
+        problem.move_to(graduated_isam2_update(tree, problem, affected, newest)[0])
+        new = []
+        yield
+    return False
+
+
+def adjust_mu_init(problem: Problem, terms: list[Term]) -> None:
+    """Start a strong outlier's next schedule one step later, and a strong inlier's a little earlier."""
+    for term, chi2 in zip(terms, problem.chi2(terms).tolist(), strict=True):
+        if chi2 > chi2_quantile(STRONG_OUTLIER, term.factor.dim()):
+            term.mu_init = float(next_mu(term.mu_init, 0.0))
+        elif chi2 < chi2_quantile(STRONG_INLIER, term.factor.dim()):
+            term.mu_init = max(0.0, term.mu_init - 0.1)
+
+
+@cache
+def chi2_quantile(probability: float, dim: int) -> float:
+    return float(chdtri(dim, 1 - probability))
+
+
+def _union(*lists: list[Term]) -> list[Term]:
+    return list(dict.fromkeys(term for terms in lists for term in terms))

@@ -1,0 +1,140 @@
+"""The nonlinear problem as the paper's algorithm holds it: factors, their control parameters, and the estimate."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import gtsam
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernel import MU_FINAL, sig_cost, sig_weight
+from .line_search import Cost
+
+RELINEARIZE_THRESHOLD = 0.1
+"""iSAM2's default, in metres and radians."""
+NEGLIGIBLE_WEIGHT = 1e-6
+"""A lighter factor (with c = 3, one 95 sigma off at the end of its schedule) would only fill the tree in."""
+STALE_WEIGHT = 1.2
+"""A factor is weighted again when the estimate implies a weight this many times larger or smaller."""
+
+
+@dataclass(slots=True, eq=False)
+class Term:
+    """One factor of the cost. A known inlier is quadratic; any other has the SIG kernel, unless it is `forced`."""
+
+    index: int
+    factor: gtsam.NoiseModelFactor
+    keys: list[int]
+    trusted: bool
+    forced: bool | None = None
+    mu: float = MU_FINAL
+    mu_init: float = 0.0
+    weight: float = 0.0
+    """What the Bayes tree has it at."""
+
+    @property
+    def graduated(self) -> bool:
+        return not self.trusted and self.forced is None
+
+
+class Problem:
+    """As in iSAM2, the estimate is a linearisation point and an offset `delta` from it."""
+
+    def __init__(self, kernel_c: float) -> None:
+        self.delta = gtsam.VectorValues()
+        self.untrusted: list[Term] = []
+        self._c = kernel_c
+        self._theta = gtsam.Values()
+        self._estimate: gtsam.Values | None = None
+        self._keys: list[int] = []
+        self._key_of_row: list[int] = []
+        self._on_key: defaultdict[int, list[Term]] = defaultdict(list)
+        self._known_inliers = gtsam.NonlinearFactorGraph()
+
+    def add_variables(self, values: gtsam.Values) -> None:
+        self._theta.insert(values)
+        for key, dim in values.dims().items():
+            self.delta.insert(key, np.zeros(dim))
+            self._keys.append(key)
+            self._key_of_row += [key] * dim
+        self._estimate = None
+
+    def add(self, term: Term) -> None:
+        for key in term.keys:
+            self._on_key[key].append(term)
+        if term.trusted:
+            self._known_inliers.add(term.factor)
+        else:
+            self.untrusted.append(term)
+
+    def touching(self, keys: Iterable[int]) -> list[Term]:
+        return list(dict.fromkeys(term for key in keys for term in self._on_key[key]))
+
+    @property
+    def estimate(self) -> gtsam.Values:
+        if self._estimate is None:
+            self._estimate = self._theta.retract(self.delta)
+        return self._estimate
+
+    def move_to(self, delta: gtsam.VectorValues) -> None:
+        self.delta, self._estimate = delta, None
+
+    def fluid_relinearization(self) -> list[Term]:
+        """Move the linearisation point of each variable that has strayed from it, and return the factors on those."""
+        rows = np.flatnonzero(np.abs(self.delta.vector(self._keys)) > RELINEARIZE_THRESHOLD)
+        strayed = sorted({self._key_of_row[row] for row in rows.tolist()})
+        if strayed:
+            moved = self.estimate.extract(strayed)
+            self._theta.update(moved)
+            self.delta.update(moved.zeroVectors())
+        return self.touching(strayed)
+
+    def chi2(self, terms: list[Term]) -> NDArray[np.float64]:
+        """The squared, whitened residuals at the estimate."""
+        return _chi2(terms, self.estimate)
+
+    def stale(self) -> list[Term]:
+        """The factors whose weight in the tree is no longer what the final kernel gives them at the estimate."""
+        terms = [term for term in self.untrusted if term.forced is None]
+        weights = sig_weight(self.chi2(terms), MU_FINAL, self._c)
+        ratios = (weights + NEGLIGIBLE_WEIGHT) / (np.array([term.weight for term in terms]) + NEGLIGIBLE_WEIGHT)
+        return [terms[i] for i in np.flatnonzero((ratios > STALE_WEIGHT) | (ratios < 1 / STALE_WEIGHT)).tolist()]
+
+    def cost_function(self) -> Cost:
+        """Equation 1 as a function of delta, each factor under its present mu."""
+        terms = [term for term in self.untrusted if term.forced is None]
+        forced = [term for term in self.untrusted if term.forced]
+        mus = np.array([term.mu for term in terms])
+
+        def cost(delta: gtsam.VectorValues) -> float:
+            values = self._theta.retract(delta)
+            robust = sig_cost(_chi2(terms, values), mus, self._c).sum()
+            return float(self._known_inliers.error(values) + _chi2(forced, values).sum() / 2 + robust)
+
+        return cost
+
+    def linearize(self, terms: list[Term]) -> dict[int, gtsam.LinearContainerFactor | None]:
+        """Each factor at the linearisation point, weighted by its kernel at the estimate; None if it has no pull."""
+        graduated = [term for term in terms if term.graduated]
+        if graduated:
+            weights = sig_weight(self.chi2(graduated), [term.mu for term in graduated], self._c)
+            for term, weight in zip(graduated, weights.tolist(), strict=True):
+                term.weight = weight
+        return {term.index: self._linear(term) for term in terms}
+
+    def _linear(self, term: Term) -> gtsam.LinearContainerFactor | None:
+        quadratic = term.trusted or term.forced
+        if not (quadratic or (term.forced is None and term.weight > NEGLIGIBLE_WEIGHT)):
+            return None
+        linear = term.factor.linearize(self._theta)
+        if linear is None:  # The factor says that it is not active here.
+            return None
+        container = gtsam.LinearContainerFactor(linear)
+        if not quadratic:
+            container.factor().setModel(False, [term.weight**-0.5] * term.factor.dim())
+        return container
+
+
+def _chi2(terms: list[Term], values: gtsam.Values) -> NDArray[np.float64]:
+    return 2 * np.array([term.factor.error(values) for term in terms], dtype=np.float64)
