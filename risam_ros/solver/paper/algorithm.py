@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Generator, Iterator
 from functools import cache
+from statistics import NormalDist
 
 import gtsam
-from scipy.special import chdtri
 
 from ..kernel import MU_FINAL, next_mu
 from .anchors import hold
@@ -81,7 +81,9 @@ def adjust_mu_init(problem: Problem, terms: list[Term]) -> None:
 
 @cache
 def chi2_quantile(probability: float, dim: int) -> float:
-    return float(chdtri(dim, 1 - probability))
+    """By Wilson and Hilferty's approximation, which is within 5% for the probabilities used here."""
+    variance = 2 / (9 * dim)
+    return float(dim * (1 - variance + NormalDist().inv_cdf(probability) * variance**0.5) ** 3)
 
 
 def _union(*lists: list[Term]) -> list[Term]:

@@ -4,7 +4,6 @@ from collections import defaultdict, deque
 
 import gtsam
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from .problem import Term
 
@@ -57,10 +56,18 @@ class Pieces:
     """The connected parts of the graph. A factor on one variable ties it to the world."""
 
     def __init__(self) -> None:
-        self._sets = DisjointSet([_WORLD])
+        self._parent: dict[int, int] = {}
 
     def join(self, keys: list[int]) -> bool:
         """Connect a factor's variables, and say whether any were apart."""
-        for key in keys:
-            self._sets.add(key)
-        return sum(self._sets.merge(keys[0], other) for other in keys[1:] or [_WORLD]) > 0
+        first, *others = sorted({self._root(key) for key in (keys if len(keys) > 1 else [*keys, _WORLD])})
+        self._parent.update(dict.fromkeys(others, first))
+        return bool(others)
+
+    def _root(self, key: int) -> int:
+        path = []
+        while key in self._parent:
+            path.append(key)
+            key = self._parent[key]
+        self._parent.update(dict.fromkeys(path, key))
+        return key
