@@ -78,9 +78,7 @@ class Trail:
         if before >= 0 and after < len(self) and self._track_of(before) == self._track_of(after):
             start, end = self._still_until[before], self._stamps[after]
             if end - start <= self._max_gap_ns:
-                pose = to_pose3(self._pose(before)).interpolateRt(
-                    to_pose3(self._pose(after)), (stamp_ns - start) / (end - start)
-                )
+                pose = _interpolated(self._pose(before), self._pose(after), (stamp_ns - start) / (end - start))
                 return self._track_of(before), stamp_ns, pose
         ends = [self._still_until[before]] if before >= 0 else []
         ends += [self._stamps[after]] if after < len(self) else []
@@ -100,3 +98,9 @@ class Trail:
 
     def _track_of(self, index: int) -> int:
         return bisect_right(self._track_starts, index)
+
+
+def _interpolated(a: Pose, b: Pose, share: float) -> gtsam.Pose3:
+    start, end = to_pose3(a), to_pose3(b)
+    position = (1 - share) * start.translation() + share * end.translation()
+    return gtsam.Pose3(start.rotation().slerp(share, end.rotation()), position)
