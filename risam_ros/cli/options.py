@@ -3,7 +3,7 @@
 import argparse
 import math
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, get_args
 
 from tqdm import tqdm
@@ -25,7 +25,7 @@ TOPIC_OPTIONS = {
 def add_input_options(parser: argparse.ArgumentParser) -> None:
     graph = parser.add_argument_group("graph files")
     graph.add_argument("--matrix", choices=get_args(MatrixKind), help="what the edges' matrices hold, if tags mislead")
-    graph.add_argument("--poses", type=_pose_count, metavar="N", help="use only the first N poses")
+    graph.add_argument("--poses", type=whole_number(2), metavar="N", help="use only the first N poses")
     bag = parser.add_argument_group("bags", "A topic need be named only where several could serve; 'none' uses none.")
     for role, message_type in TOPIC_OPTIONS.items():
         bag.add_argument(_flag(role), metavar="TOPIC", help=f"the {message_type} topic")
@@ -73,10 +73,15 @@ def positive(text: str) -> float:
     return value
 
 
-def _pose_count(text: str) -> int:
-    if not (text.isdecimal() and int(text) >= 2):
-        raise argparse.ArgumentTypeError(f"must be a whole number from 2 up, not {text!r}")
-    return int(text)
+def whole_number(least: int) -> Callable[[str], int]:
+    """An argparse type."""
+
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and int(text) >= least):
+            raise argparse.ArgumentTypeError(f"must be a whole number from {least} up, not {text!r}")
+        return int(text)
+
+    return parse
 
 
 def _flag(name: str) -> str:

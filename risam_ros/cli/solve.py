@@ -73,10 +73,11 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
 
     parameters = (read_parameters(args.params_file) if args.params_file else {}) | parse_parameters(args.param or ())
     heard = Counter[tuple[Fault, str]]()
+    first: dict[tuple[Fault, str], Notice] = {}
 
     def notify(notice: Notice) -> None:
         heard[notice.fault, notice.cause] += 1
-        if heard[notice.fault, notice.cause] == 1:
+        if first.setdefault((notice.fault, notice.cause), notice) is notice:
             bar.write(f"{'note' if notice.expected else 'warning'}: {notice}", sys.stderr)
 
     with Bag(args.file) as bag:
@@ -90,11 +91,7 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
         with progress_bar("solving", bag.count(topics), "messages", bag.messages(topics)) as bar:
             snapshot = solve_messages(bar, settings, notify)
     warn(bag.warnings())
-    warn(
-        f"{count - 1:,} more like the one above: {cause} [{fault}]"
-        for (fault, cause), count in heard.items()
-        if count > 1
-    )
+    warn(f"{count:,} times in all, first: {first[cause]}" for cause, count in heard.items() if count > 1)
     return SolvedMap.from_snapshot(snapshot)
 
 

@@ -16,7 +16,7 @@ from risam_ros.formats.trajectories import spatial
 
 _PATH = "#222222"
 _ACCEPTED = "#0072B2"
-_REJECTED = "#E69F00"
+_REJECTED = "#D55E00"
 _DASHES = (0, (4, 3))
 
 
@@ -82,10 +82,14 @@ def _draw(axes: Axes, panel: Panel, at: Mapping[int, np.ndarray]) -> None:
 
     rejected = LineCollection(lines(panel.rejected), colors=_REJECTED, linewidths=0.8, linestyles=[_DASHES], zorder=1)
     accepted = LineCollection(lines(panel.accepted), colors=_ACCEPTED, linewidths=1.6, capstyle="round", zorder=3)
-    rejected.set_alpha(alpha(panel.rejected, 60))
+    rejected.set_alpha(alpha(panel.rejected, 25))
     accepted.set_alpha(alpha(panel.accepted, 200))
     axes.add_collection(rejected)
     axes.add_collection(accepted)
+    if panel.accepted:
+        # A true loop often joins two poses at one place, and would be a line of no length.
+        size = float(np.clip(2000 / len(panel.accepted), 1, 14))
+        axes.scatter(*np.array([at[b] for _, b in panel.accepted]).T, s=size, color=_ACCEPTED, linewidths=0, zorder=3)
     points = np.array(list(at.values()))
     gaps = [i for i, key in enumerate(at) if key in panel.breaks]
     axes.plot(*np.insert(points, gaps, np.nan, axis=0).T, color=_PATH, linewidth=0.8, zorder=2)
