@@ -13,7 +13,7 @@ import numpy as np
 from risam_ros.solver import RiSAM, RisamError, UpdateResult
 
 from .geometry import PLANAR_AXES, Matrix, Pose, from_gtsam, moved, pose_rows, swap_blocks, to_pose2, to_pose3
-from .gnss import WAITS_FOR_HEADING, Georeference, PlacedFix
+from .gnss import WAITS_FOR_FIXES, Georeference, PlacedFix
 from .inputs import Fix
 from .ledger import Ledger
 from .notices import Notices
@@ -174,9 +174,8 @@ class Estimator:
         fix, reckoned = self._fixes.pop(record.id), from_gtsam(self._reckoned[key])
         placed = PlacedFix(record.id, fix, key, record.antenna, self._segments[key], reckoned)
         batch = self._georeference.add(placed, self._solver.estimate)
-        if batch is None:
-            self.ledger.change(record.id, Status.WAITING, WAITS_FOR_HEADING)
-            return
+        if record.id not in batch.ids:
+            self.ledger.change(record.id, Status.WAITING, WAITS_FOR_FIXES)
         for index, number in enumerate(batch.ids):
             yield from self._add(batch.factors.at(index), None if index else batch.values, number)
 

@@ -3,9 +3,11 @@
 Where the graph lies, and which way it faces, is one more variable: the pose of a local east-north-up frame, the
 ground. Positions say nothing of heading until the robot has moved, and a bad first guess would make the solver reject
 good fixes. So each segment's fixes are held until most of them agree on a guess; then the solver judges them all.
+Here only the order of judging is decided, never a verdict.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,15 +17,16 @@ import numpy as np
 import pymap3d
 
 from .geometry import Matrix, Pose, from_gtsam, to_pose2, to_pose3
-from .gnss_alignment import align
+from .gnss_alignment import LEAST_FIXES, align, last_is_in_line
 from .gnss_factor import DEFAULT_SIGMAS_M, covariance_of, fix_factor, stated_covariance
 from .inputs import Fix
 from .notices import Fault, Notices
 
-GROUND_KEY = 2**64 - 1
+GROUND_KEY = gtsam.symbol("g", 0)
 """The ground's variable. It sorts after every keyframe."""
-WAITS_FOR_HEADING = "waits until the robot has moved far enough for the fixes to show its heading"
+WAITS_FOR_FIXES = "waits for later fixes, to show the robot's heading or to be tested against"
 _MOST_ALIGNED = 512
+_MOST_DOUBTED = 4
 _GUESS_SIGMA_M, _GUESS_SIGMA_RAD, _GUESS_TILT_SIGMA_RAD = 100.0, 0.5, 0.1
 """Loose enough for later fixes to overturn a guess that rested on bad ones."""
 
@@ -47,15 +50,11 @@ class PlacedFix:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class FixBatch:
-    """The arguments of one `RiSAM.update`, and the id of the fix behind each factor: None for a known inlier."""
+    """Factors in the order to judge them, new variables, and each factor's fix: None for a known inlier."""
 
     factors: gtsam.NonlinearFactorGraph = field(default_factory=gtsam.NonlinearFactorGraph)
     values: gtsam.Values = field(default_factory=gtsam.Values)
     ids: list[int | None] = field(default_factory=list)
-
-    @property
-    def known_inliers(self) -> list[int]:
-        return [index for index, number in enumerate(self.ids) if number is None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,36 +73,31 @@ class Datum:
         return f"({point}) is at latitude {self.latitude:.8f}, longitude {self.longitude:.8f}{height}"
 
 
+@dataclass(slots=True)
+class _Segment:
+    aligned: bool = False
+    held: list[PlacedFix] = field(default_factory=list)
+    rows: deque[Matrix] = field(default_factory=lambda: deque(maxlen=_MOST_ALIGNED))
+    """Of the newest fixes, as `_row` makes them."""
+
+
 class Georeference:
     """Turns fixes into factors, and says how to turn the solver's frame so that x is east and y is north."""
 
     def __init__(self, planar: bool, notices: Notices) -> None:
         self._planar = planar
         self._notices = notices
-        self._held: dict[int, list[tuple[PlacedFix, Matrix]]] = {}
-        self._aligned: set[int] = set()
+        self._segments: dict[int, _Segment] = {}
         self.datum: Datum | None = None
 
-    def add(self, placed: PlacedFix, estimate: Estimate) -> FixBatch | None:
-        """What to give the solver now, or None if the fix is held. `estimate` is `RiSAM.estimate`."""
+    def add(self, placed: PlacedFix, estimate: Estimate) -> FixBatch:
+        """What to give the solver now: perhaps not this fix, perhaps earlier ones. `estimate` is `RiSAM.estimate`."""
         if stated_covariance(placed.fix, 2) is None:
             text = f"a fix states no usable covariance: assuming {DEFAULT_SIGMAS_M} m east, north and up for all such"
             self._notices.say_once(Fault.COVARIANCE, text, "fix", expected=True)
-        if placed.segment in self._aligned:
-            return self._with_fixes(FixBatch(), [placed])
-        held = self._held.setdefault(placed.segment, [])
-        held.append((placed, _row(placed)))
-        recent = held[-_MOST_ALIGNED:]
-        guess = self._guess(np.array([row for _, row in recent]))
-        if guess is None:
-            return None
-        ground_from_track, agreeing = guess
-        del self._held[placed.segment]
-        batch = self._with_guess(recent[agreeing[0]][0], ground_from_track, estimate)
-        self._aligned.add(placed.segment)
-        # The solver tests each fix against those before it, so the likeliest go first.
-        ordered = [recent[index][0] for index in agreeing] + [other for other, _ in held]
-        return self._with_fixes(batch, list(dict.fromkeys(ordered)))
+        segment = self._segments.setdefault(placed.segment, _Segment())
+        segment.rows.append(_row(placed))
+        return self._follow(segment, placed) if segment.aligned else self._begin(segment, placed, estimate)
 
     def map_from_graph(self, estimate: Estimate) -> Any:
         """The Pose2 or Pose3 that takes the solver's poses into the map frame, or None while they are in it.
@@ -113,6 +107,35 @@ class Georeference:
         if self.datum is None:
             return None
         return self._pose((*self.datum.in_map, 0, 0, 0, 1)).compose(estimate(GROUND_KEY).inverse())
+
+    def _begin(self, segment: _Segment, placed: PlacedFix, estimate: Estimate) -> FixBatch:
+        segment.held.append(placed)
+        guess = self._guess(np.array(segment.rows))
+        if guess is None:
+            return FixBatch()
+        ground_from_track, agreeing = guess
+        # The solver tests each fix against those before it, so the likeliest go first.
+        likeliest = [segment.held[index - len(segment.rows)] for index in agreeing]
+        batch = self._with_guess(likeliest[0], ground_from_track, estimate)
+        ordered = list(dict.fromkeys(likeliest + segment.held))
+        segment.aligned, segment.held = True, []
+        return self._with_fixes(batch, ordered)
+
+    def _follow(self, segment: _Segment, placed: PlacedFix) -> FixBatch:
+        """A fix that is out of line waits for the next that is not.
+
+        At the end of the path, a jump of a few metres could be a turn that the odometry missed. Between two fixes it
+        could not.
+        """
+        assert self.datum is not None
+        rows = np.array([segment.rows[index] for index in range(-LEAST_FIXES, 0)])
+        ground = np.column_stack(pymap3d.ecef2enu(*rows[:, 3:6].T, *_origin(self.datum)))
+        if last_is_in_line(rows[:, :2], ground[:, :2], rows[:, 6]):
+            due, segment.held = [placed, *segment.held], []
+        else:
+            segment.held.append(placed)
+            due, segment.held = segment.held[:-_MOST_DOUBTED], segment.held[-_MOST_DOUBTED:]
+        return self._with_fixes(FixBatch(), due)
 
     def _guess(self, rows: Matrix) -> tuple[gtsam.Pose3, list[int]] | None:
         """Where the odometry's frame is on the ground, and which rows say so. The first guess sets the datum."""
@@ -147,7 +170,7 @@ class Georeference:
             sigmas = [_GUESS_TILT_SIGMA_RAD, _GUESS_TILT_SIGMA_RAD, _GUESS_SIGMA_RAD, *[_GUESS_SIGMA_M] * 3]
         batch = FixBatch(ids=[None])
         batch.factors.add(between(placed.key, GROUND_KEY, body_from_ground, gtsam.noiseModel.Diagonal.Sigmas(sigmas)))
-        if not self._aligned:
+        if not any(segment.aligned for segment in self._segments.values()):
             batch.values.insert(GROUND_KEY, estimate(placed.key).compose(body_from_ground))
         return batch
 

@@ -1,4 +1,4 @@
-"""A first guess at where a stretch of odometry lies on the ground, from fixes of which any may be false."""
+"""A guess at where a stretch of odometry lies on the ground, from fixes of which any may be false."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ _LEAST_SPREAD_SIGMAS = 3.0
 class Alignment:
     ground_from_track: gtsam.Pose2
     agreeing: NDArray[np.intp]
-    """Indices of the fixes that it rests on."""
+    """Indices of the fixes that it rests on, the best fitting first."""
 
 
 def align(track: Matrix, ground: Matrix, sigmas: Matrix) -> Alignment | None:
@@ -33,13 +33,25 @@ def align(track: Matrix, ground: Matrix, sigmas: Matrix) -> Alignment | None:
     size = len(track)
     while size >= LEAST_FIXES:
         tried = np.linspace(len(track) - size, len(track) - 1, min(size, _MOST_TRIED)).round().astype(np.intp)
-        agreeing = tried[_consensus(source[tried], target[tried], sigmas[tried])]
+        agreeing = tried[_agreeing(source[tried], target[tried], sigmas[tried])]
         if len(agreeing) >= max(LEAST_FIXES, 0.55 * len(tried)):
             spread = min(source[agreeing].std(), target[agreeing].std())
             if spread >= _LEAST_SPREAD_SIGMAS * np.median(sigmas[agreeing]):
-                return Alignment(_fit(source[agreeing], target[agreeing]), agreeing)
+                turn, shift = _fit(source[agreeing], target[agreeing])
+                return Alignment(gtsam.Pose2(shift.real, shift.imag, np.angle(turn)), agreeing)
         size //= 2
     return None
+
+
+def last_is_in_line(track: Matrix, ground: Matrix, sigmas: Matrix) -> bool:
+    """Whether the last row agrees with most of the others."""
+    agreeing = _agreeing(track @ (1, 1j), ground @ (1, 1j), sigmas)
+    return len(track) - 1 in agreeing and 2 * len(agreeing) >= len(track)
+
+
+def _agreeing(source: NDArray, target: NDArray, sigmas: Matrix) -> NDArray[np.intp]:
+    rough = np.flatnonzero(_consensus(source, target, sigmas))
+    return rough[_closest(source[rough], target[rough], sigmas[rough])] if len(rough) else rough
 
 
 def _consensus(source: NDArray, target: NDArray, sigmas: Matrix) -> NDArray[np.bool_]:
@@ -52,7 +64,14 @@ def _consensus(source: NDArray, target: NDArray, sigmas: Matrix) -> NDArray[np.b
     return np.asarray(misfit[(np.minimum(misfit, 1) ** 2).sum(axis=1).argmin()] < 1)
 
 
-def _fit(source: NDArray, target: NDArray) -> gtsam.Pose2:
-    angle = np.angle(np.vdot(source - source.mean(), target - target.mean()))
-    shift = (target - np.exp(1j * angle) * source).mean()
-    return gtsam.Pose2(shift.real, shift.imag, angle)
+def _closest(source: NDArray, target: NDArray, sigmas: Matrix) -> NDArray[np.intp]:
+    """Indices from the best fit down, without those far worse than the rest: small jumps that passed for drift."""
+    turn, shift = _fit(source, target)
+    errors = np.abs(turn * source + shift - target)
+    order = errors.argsort(kind="stable")
+    return order[(errors < np.maximum(3 * sigmas, 2.5 * np.median(errors)))[order]]
+
+
+def _fit(source: NDArray, target: NDArray) -> tuple[complex, complex]:
+    turn = np.exp(1j * np.angle(np.vdot(source - source.mean(), target - target.mean())))
+    return turn, (target - turn * source).mean()
