@@ -75,10 +75,18 @@ def dog_leg_line_search(arc: DogLeg, cost: Cost, alpha_min: float, alpha_max: fl
     the arc turns its corner, and steps that short do not close a loop after two metres of drift.
     """
     alpha, alpha_final = min(alpha_min, arc.length), min(alpha_max, arc.length)
-    delta = arc.point(alpha)
     if alpha >= alpha_final:
-        return delta
-    start, lowest, decreased = cost(arc.start), cost(delta), False
+        return arc.point(alpha)
+    start = cost(arc.start)
+    # Most searches run to the end, and each trial costs a pass over the whole graph, so look there first.
+    longest = arc.point(alpha_final)
+    value = cost(longest)
+    if value < start - SUFFICIENT_DECREASE * alpha_final and (
+        alpha_final == arc.length or value < cost(arc.point(alpha_final / GROWTH))
+    ):
+        return longest
+    delta = arc.point(alpha)
+    lowest, decreased = cost(delta), False
     while alpha < alpha_final:
         alpha = min(GROWTH * alpha, alpha_final)
         test = arc.point(alpha)
