@@ -1,0 +1,65 @@
+# Every parameter of risam_node, at its default. Copy this file and keep the lines that you change:
+#   risam_node --ros-args --params-file my.yaml
+# Parameters are read at start and cannot be changed afterwards. docs/node.md says more.
+/**:
+  ros__parameters:
+    # Solver time before it looks up to report and to take new messages. [ms]
+    budget_ms: 50.0
+    # Solve in SE(2).
+    planar: false
+    # The frame of everything published.
+    map_frame: "map"
+    # Broadcast map -> odom.
+    publish_tf: true
+    # How far ahead map -> odom is dated, so that lookups at the present succeed. [s]
+    tf_lead: 0.2
+    # The least time between two publications of the path and markers. [s]
+    publish_period: 0.2
+    # A file that holds the graph; an existing one is resumed.
+    journal: ""
+    # The save service writes only beneath this; empty forbids it.
+    save_directory: "~/.ros/risam_maps"
+
+    keyframe:
+      # Travel that makes a keyframe; 0 makes every message one. [m]
+      distance: 0.5
+      # Turn that makes a keyframe; 0 makes every message one. [rad]
+      angle: 0.25
+      # False if keyframes come on edge and odom is only to be corrected.
+      from_odom: true
+
+    odometry:
+      # Best effort hears both kinds of publisher; reliable loses nothing in fast replay.
+      reliable: false
+      # ignore derives step noise from the motion; step takes each message's covariance as the noise of its step.
+      covariance: "ignore"
+      # Position drift after 1 m; it grows with the root. [m]
+      translation_sigma: 0.05
+      # Rotation drift after 1 m; it grows with the root. [rad]
+      rotation_sigma: 0.015
+      # Rotation drift after turning 1 rad; it grows with the root. [rad]
+      turn_sigma: 0.02
+      # A step longer than this, and out of keeping with the recent ones, is a jump; 0 trusts every step. [m]
+      jump_distance: 1.5
+      # The longest silence across which a pose is interpolated. [s]
+      max_gap: 5.0
+
+    loop:
+      # How to read a loop's covariance: stated in ROS order, rotation_first, or ignore it.
+      covariance: "stated"
+      # Position noise of a loop that states none. [m]
+      translation_sigma: 0.1
+      # Rotation noise of a loop that states none. [rad]
+      rotation_sigma: 0.05
+
+    adapters:
+      # Take edges from this Kimera PoseGraph topic; empty is off.
+      kimera_topic: ""
+      # Take edges from this RTAB-Map MapGraph topic; empty is off.
+      rtabmap_topic: ""
+
+    limits:
+      # Loops and fixes that may wait for their poses; more are refused.
+      waiting: 50000
+      # Records that may wait for the solver before loops are refused.
+      backlog: 200000
