@@ -32,6 +32,7 @@ def _without(shortcut: str) -> Entry:
 
 ORACLE = "oracle"
 """Stock iSAM2 that is never shown the false loops: the job with no robustness in it."""
+BATCH = ("gnc", "pcm")
 
 METHODS = {
     "default": _risam("riSAM, default", RiSAMParams()),

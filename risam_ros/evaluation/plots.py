@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from .experiments import EXPERIMENTS
@@ -30,7 +30,7 @@ def plot(name: str, store: ResultStore) -> Path:
     ):
         row.suptitle(f"{experiment.title}. {caption}")
         if name == "runtime":
-            _times(*row.subplots(1, 3, squeeze=False)[0], results=results, store=store)
+            _times(row, results, store)
             continue
         for axes, (metric, label) in zip(row.subplots(1, len(metrics), squeeze=False)[0], metrics.items(), strict=True):
             _boxes(axes, results, metric)
@@ -50,7 +50,7 @@ def _style(name: str, method: str) -> dict[str, Any]:
 
 def _boxes(axes: Axes, results: list[Result], metric: str) -> None:
     settings, methods = settings_of(results), methods_of(results)
-    width, logarithmic = 0.8 / len(methods), metric in ("iate_m", "seconds")
+    width = 0.8 / len(methods)
     for column, setting in enumerate(settings):
         for index, method in enumerate(methods):
             values = [
@@ -65,24 +65,27 @@ def _boxes(axes: Axes, results: list[Result], metric: str) -> None:
                 axes.boxplot(values, positions=[x], widths=0.8 * width, whis=(0, 100), manage_ticks=False, **parts)
             axes.plot(x, np.median(values), **style)
         axes.axvline(column + 0.5, color="0.85", linewidth=0.8)
-    axes.set_xticks(range(len(settings)), [setting.replace(", ", ",\n") for setting in settings])
+    axes.set_xticks(range(len(settings)), [setting.replace(", ", ",\n") for setting in settings], fontsize=8)
     axes.set_xlim(-0.5, len(settings) - 0.5)
-    if logarithmic:
+    if metric == "seconds":
+        axes.set_yscale("log")
+    elif metric == "iate_m":
         axes.set_yscale("symlog", linthresh=1e-3)
         axes.set_ylim(0, 2 * axes.dataLim.y1 if axes.dataLim.y1 > 0 else 1)
     else:
         axes.set_ylim(-0.03, 1.03)
 
 
-def _times(each: Axes, total: Axes, tail: Axes, results: list[Result], store: ResultStore) -> None:
+def _times(row: SubFigure, results: list[Result], store: ResultStore) -> None:
     """Each method's first trial."""
+    each, total, tail = row.subplots(1, 3, squeeze=False)[0]
     for method in methods_of(results):
         seconds = np.array(store.seconds(min((r for r in results if r.method == method), key=lambda r: r.trial)))
         if not seconds.size:
             continue
-        style = _style("runtime", method) | {"markevery": 0.2, "linewidth": 1}
+        style: dict[str, Any] = _style("runtime", method) | {"markevery": 0.2, "linewidth": 1}
         progress = 100 * np.arange(1, len(seconds) + 1) / len(seconds)
-        stretches = np.array_split(np.arange(len(seconds)), min(40, len(seconds)))
+        stretches = np.array_split(np.arange(len(seconds)), min(20, len(seconds)))
         each.plot([progress[s[-1]] for s in stretches], [1e3 * seconds[s].mean() for s in stretches], **style)
         total.plot(progress, np.cumsum(seconds), **style)
         tail.plot(np.sort(1e3 * seconds)[::-1], progress, **style)

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from statistics import median
 
 from .experiments import EXPERIMENTS
-from .methods import METHODS, ORACLE
+from .methods import BATCH, METHODS, ORACLE
+from .metrics import KEYFRAMES
 from .results import Result
 
 
@@ -51,6 +52,8 @@ def tables(name: str, results: Iterable[Result]) -> str:
                 f"{caption}. iATE in metres (iPrecision / iRecall{time}):",
                 _many_settings(group, experiment.timed),
             ]
+        if experiment.timed and any(result.method in BATCH for result in group):
+            parts.append(f"A batch method's times are those of {KEYFRAMES} solves, not of one for each edge.")
     return "\n\n".join(parts) + "\n"
 
 

@@ -10,12 +10,8 @@ from .problem import Term
 _WORLD = -1
 
 
-def hold(key: int, dim: int, first: bool = False) -> gtsam.LinearContainerFactor:
-    """A very weak pull towards wherever the variable is linearised, so it leaves no bias in a converged estimate.
-
-    The first variable's is the strongest, so that in a graph with no prior the later pieces move to it.
-    """
-    sigma = 1e2 if first else 1e4
+def hold(key: int, dim: int, sigma: float = 1e4) -> gtsam.LinearContainerFactor:
+    """A weak pull towards wherever the variable is linearised, so it leaves no bias in a converged estimate."""
     return gtsam.LinearContainerFactor(
         gtsam.JacobianFactor(key, np.eye(dim) / sigma, np.zeros(dim), gtsam.noiseModel.Unit.Create(dim))
     )
@@ -63,6 +59,9 @@ class Pieces:
         first, *others = sorted({self._root(key) for key in (keys if len(keys) > 1 else [*keys, _WORLD])})
         self._parent.update(dict.fromkeys(others, first))
         return bool(others)
+
+    def tied_to_world(self, key: int) -> bool:
+        return self._root(key) == _WORLD
 
     def _root(self, key: int) -> int:
         path = []

@@ -35,6 +35,8 @@ class PaperEngine:
         self._problem, self._tree, self._pieces = Problem(params.kernel_c), BayesTree(), Pieces()
         self._terms: dict[int, Term] = {}
         self._published = gtsam.Values()
+        self._gauge: tuple[int, int] | None = None
+        """The key and dimension of the first variable, for as long as it stands in for a prior."""
 
     @property
     def noise_scale(self) -> float:
@@ -49,6 +51,9 @@ class PaperEngine:
         for term in trusted:
             self._pieces.join(term.keys)
         bridges = [term for term in untrusted if self._pieces.join(term.keys) and values.keys().isdisjoint(term.keys)]
+        if self._gauge and self._pieces.tied_to_world(self._gauge[0]):
+            self._tree.stage({~self._gauge[0]: hold(*self._gauge)})
+            self._gauge = None
 
         if bridges:
             # Nothing can contradict the first link to a piece, and the piece may be further off than any step allows.
@@ -94,7 +99,10 @@ class PaperEngine:
         held = undetermined(list(dims), terms, self._published)
         if held:
             self._tree.use_qr()  # So weak a hold is lost in Cholesky's rounding.
-            self._tree.stage({~key: hold(key, dims[key], first and key == held[0]) for key in held})
+            self._tree.stage({~key: hold(key, dims[key]) for key in held})
+            if first:  # Held more firmly, so that later pieces move to this one.
+                self._gauge = held[0], dims[held[0]]
+                self._tree.stage({~held[0]: hold(*self._gauge, sigma=1.0)})
         return held
 
     def _converge(self, terms: list[Term], reweigh: bool = True) -> Iterator[None]:
