@@ -89,7 +89,8 @@ def _draw(axes: Axes, panel: Panel, at: Mapping[int, np.ndarray]) -> None:
     if panel.accepted:
         # A true loop often joins two poses at one place, and would be a line of no length.
         size = float(np.clip(2000 / len(panel.accepted), 1, 14))
-        axes.scatter(*np.array([at[b] for _, b in panel.accepted]).T, s=size, color=_ACCEPTED, linewidths=0, zorder=3)
+        x, y = np.array([at[b] for _, b in panel.accepted]).T
+        axes.scatter(x, y, s=size, color=_ACCEPTED, linewidths=0, zorder=3)
     points = np.array(list(at.values()))
     gaps = [i for i, key in enumerate(at) if key in panel.breaks]
     axes.plot(*np.insert(points, gaps, np.nan, axis=0).T, color=_PATH, linewidth=0.8, zorder=2)

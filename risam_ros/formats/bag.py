@@ -13,8 +13,8 @@ from rosbags import rosbag1, rosbag2
 from .bag_types import ROLES, types_of
 from .errors import FileError
 
-CHOOSABLE = ("odom", "loop_closure", "edge", "fix", "kimera", "rtabmap")
 NO_TOPIC = "none"
+_PLAIN = ("odom", "loop_closure", "edge", "fix")
 _GRAPHS = ("kimera", "rtabmap")
 
 
@@ -50,15 +50,9 @@ class Bag:
     def find_topics(self, chosen: Mapping[str, str]) -> dict[str, str]:
         """The role of each topic to read. A role in `chosen` gets that topic; any other gets its only candidate."""
         roles = {role: self._named(role, topic) for role, topic in chosen.items() if topic != NO_TOPIC}
-        # A front end's graph holds its odometry and its loops, so beside one nothing else is picked unasked.
-        has_graph = any(role in roles or (role not in chosen and self._candidates(role)) for role in _GRAPHS)
-        wants_plain = any(role in roles for role in ("odom", "loop_closure", "edge"))
-        unasked = _GRAPHS if has_graph and not wants_plain else [role for role in CHOOSABLE if role not in _GRAPHS]
-        if any(role in roles for role in _GRAPHS):
-            unasked = ()
         choices = []
-        for role in unasked:
-            candidates = {} if role in chosen else self._candidates(role)
+        for role in self._open_roles(chosen):
+            candidates = self._candidates(role)
             if len(candidates) > 1:
                 choices.append(f"choose with --{role.replace('_', '-')} TOPIC, or '{NO_TOPIC}':{_listed(candidates)}")
             elif candidates:
@@ -104,6 +98,16 @@ class Bag:
 
     def warnings(self) -> list[str]:
         return [f"{topic}: skipped {count:,} messages that cannot be decoded" for topic, count in self.damaged.items()]
+
+    def _open_roles(self, chosen: Mapping[str, str]) -> list[str]:
+        """The roles to find a topic for. A front end's graph holds its odometry and its loops, so it stands alone."""
+        named = {role for role, topic in chosen.items() if topic != NO_TOPIC}
+        graphs = [role for role in _GRAPHS if role not in chosen and self._candidates(role)]
+        if named.intersection(_GRAPHS):
+            return []
+        if graphs and named <= {"fix"}:
+            return graphs
+        return [role for role in _PLAIN if role not in chosen]
 
     def _parts(self) -> list[Path]:
         if not self.path.is_dir() or (self.path / "metadata.yaml").exists():

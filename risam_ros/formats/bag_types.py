@@ -1,5 +1,8 @@
 """The message types that are read from bags, and their definitions for bags that carry none."""
 
+import re
+from functools import cache
+
 from rosbags.interfaces import Connection, MessageDefinitionFormat
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
@@ -10,13 +13,14 @@ ROLES = {
     "risam_ros/msg/Edge": "edge",
     "sensor_msgs/msg/NavSatFix": "fix",
     "pose_graph_tools_msgs/msg/PoseGraph": "kimera",
-    "pose_graph_tools/msg/PoseGraph": "kimera",  # the packages' names before their messages were split off
+    "pose_graph_tools/msg/PoseGraph": "kimera",
     "rtabmap_msgs/msg/MapGraph": "rtabmap",
     "rtabmap_ros/msg/MapGraph": "rtabmap",
     "tf2_msgs/msg/TFMessage": "tf",
     "tf/msg/tfMessage": "tf",
 }
 """What each type of message is to the back end."""
+_RENAMED_PACKAGES = {"pose_graph_tools": "pose_graph_tools_msgs", "rtabmap_ros": "rtabmap_msgs"}
 
 # SQLite bags from before ROS 2 Iron name their types and do not define them. Constants take no room on the wire.
 _FIELDS = {
@@ -36,6 +40,7 @@ _FIELDS = {
 }
 
 
+@cache
 def known_types() -> Typestore:
     """The standard ROS 2 messages, ours, and the adapters'."""
     store = get_typestore(Stores.ROS2_HUMBLE)
@@ -49,12 +54,20 @@ def types_of(connection: Connection) -> Typestore:
     definition = connection.msgdef
     if definition.format == MessageDefinitionFormat.NONE or not definition.data.strip():
         return known_types()
-    store = get_typestore(Stores.EMPTY)
     if definition.format == MessageDefinitionFormat.MSG:
-        store.register(get_types_from_msg(definition.data, connection.msgtype))
+        types = get_types_from_msg(definition.data, connection.msgtype)
     else:
         types = {}
         for part in filter(str.strip, definition.data.split("=" * 80 + "\n")):
             types.update(get_types_from_idl(part.partition("\n")[2] if part.startswith("IDL: ") else part))
-        store.register(types)
+    for name, (constants, fields) in types.items():
+        # RTAB-Map's fields are in camel case in ROS 1. Names are not on the wire, so they can be changed.
+        fields = [(re.sub("(?<=[a-z])([A-Z])", r"_\1", field).lower(), kind) for field, kind in fields]
+        types[name] = constants, fields
+        package, _, rest = name.partition("/")
+        expected = known_types().fielddefs.get(f"{_RENAMED_PACKAGES.get(package, package)}/{rest}", ((), ()))[1]
+        if missing := dict(expected).keys() - dict(fields).keys():
+            raise ValueError(f"its {name} is of another version, with no {', '.join(sorted(missing))}")
+    store = get_typestore(Stores.EMPTY)
+    store.register(types)
     return store

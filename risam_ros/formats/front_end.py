@@ -1,7 +1,6 @@
 """The messages that a front end would have sent, made from a pose graph or from an adapter's edges."""
 
 from collections.abc import Iterable, Iterator
-from functools import cache
 from itertools import groupby
 from typing import Any
 
@@ -18,8 +17,6 @@ from .pose_graph import GraphEdge, PoseGraph
 
 PERIOD_NS = 10_000_000
 """A graph file has no times, so its poses are given these."""
-
-_types = cache(known_types)
 
 
 def graph_messages(graph: PoseGraph, start_ns: int) -> Iterator[BagMessage]:
@@ -58,7 +55,7 @@ def as_edges(recorded: Iterable[BagMessage]) -> Iterator[BagMessage]:
 
 def to_cdr(message: Any, message_type: str) -> bytes:
     """ROS 2's wire format, also for a message that was read from a ROS 1 bag."""
-    return bytes(_types().serialize_cdr(message, message_type))
+    return bytes(known_types().serialize_cdr(message, message_type))
 
 
 def _covariance(edge: GraphEdge) -> np.ndarray:
@@ -72,7 +69,7 @@ def _covariance(edge: GraphEdge) -> np.ndarray:
 
 
 def _new(message_type: str, *fields: Any) -> Any:
-    return _types().types[message_type](*fields)
+    return known_types().types[message_type](*fields)
 
 
 def _time(stamp_ns: int) -> Any:

@@ -23,7 +23,7 @@ def information_matrices(
 ) -> np.ndarray:
     """One positive definite matrix per row of `triangles`, translation first. What was assumed joins `warnings`."""
     dof, name, lines = table.tag.dof, table.tag.name, np.asarray(table.lines)
-    matrices = np.zeros((len(lines), dof, dof))
+    matrices: np.ndarray = np.zeros((len(lines), dof, dof))
     if triangles.size:
         triangles, kind = _in_row_order(name, triangles, kind, warnings)
         rows, columns = np.triu_indices(dof)

@@ -9,7 +9,7 @@ from pathlib import Path
 import gtsam
 import numpy as np
 
-from risam_ros.mapping.geometry import flaw_of, swap_blocks, to_pose3
+from risam_ros.mapping.geometry import FARTHEST_M, flaw_of, swap_blocks, to_pose3
 
 from .errors import FileError
 from .graph_noise import MatrixKind, information_matrices
@@ -65,6 +65,8 @@ def _edges(path: Path, table: Table, matrix: MatrixKind | None, warnings: list[s
 
 def _pose(path: Path, table: Table, row: int) -> Pose:
     numbers = table.numbers[row * table.width : row * table.width + table.tag.pose_numbers]
+    if max(map(abs, numbers)) > FARTHEST_M:
+        raise FileError.at(path, f"the pose has a number beyond {FARTHEST_M:g}", table.lines[row])
     if len(numbers) == 3:
         return gtsam.Pose2(*numbers)
     if len(numbers) == 6:
@@ -100,7 +102,7 @@ def _mark_odometry(edges: list[GraphEdge], keys: list[int]) -> list[int]:
 
 def _origin(path: Path, records: Records, keys: list[int], warnings: list[str]) -> Pose:
     """The first pose's vertex, or None. The other vertices are only guesses, which the solver makes for itself."""
-    origin, vertices = None, set()
+    origin, vertices = None, set[int]()
     for table in records.tables.values():
         if table.tag.ids == 1:
             vertices.update(table.ids)

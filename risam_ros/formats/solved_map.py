@@ -40,7 +40,7 @@ class SolvedMap:
     """The odometry and the accepted loops."""
     loops: tuple[LoopRow, ...]
     stamps_ns: Mapping[int, int] | None = None
-    """Each pose's time. A graph file has none, and its vertex ids stand in."""
+    """Each pose's time. A graph file has none, nor have edges with empty headers: then the keys stand in."""
 
     def adrift(self) -> list[int]:
         """The poses that neither odometry nor an accepted loop ties to the first."""
@@ -66,7 +66,7 @@ class SolvedMap:
             {key[k.id]: native(k.dead_reckoned) for k in keyframes},
             tuple(edges),
             tuple(_row(loop, ends.get(loop.id)) for loop in snapshot.loops),
-            {key[k.id]: k.stamp_ns for k in keyframes},
+            {key[k.id]: k.stamp_ns for k in keyframes} if any(k.stamp_ns for k in keyframes) else None,
         )
 
 

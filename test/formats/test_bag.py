@@ -1,3 +1,4 @@
+import re
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
@@ -6,13 +7,14 @@ from pathlib import Path
 import gtsam
 import numpy as np
 import pytest
-from formats.bags import START_NS, TYPES, header, kimera_messages, new, rtabmap_messages, tf, write_bag
+from formats.bags import START_NS, TYPES, header, kimera_messages, new, rtabmap_messages, tf, transform, write_bag
 from formats.graphs import laps
-from rosbags.typesys import get_types_from_msg
+from rosbags import rosbag1
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from risam_ros.formats import FileError
 from risam_ros.formats.bag import Bag, BagMessage
-from risam_ros.formats.front_end import graph_messages, to_cdr
+from risam_ros.formats.front_end import as_edges, graph_messages, to_cdr
 from risam_ros.formats.kinds import kind_of
 
 GRAPH = laps(planar=False, count=2)[0]
@@ -71,6 +73,65 @@ def test_a_bag_from_before_bags_held_definitions_reads(tmp_path, entries):
 def test_the_definitions_for_such_bags_are_those_of_our_messages(name):
     kind = f"risam_ros/msg/{name}"
     assert TYPES.fielddefs[kind][1] == get_types_from_msg((MESSAGES / f"{name}.msg").read_text(), kind)[kind][1]
+
+
+def ros1_bag(path, topic, definitions, make):
+    types = get_typestore(Stores.ROS1_NOETIC)
+    for name, fields in definitions.items():
+        types.register(get_types_from_msg(fields.replace("; ", "\n"), name))
+    message = make(types.types, types.types["std_msgs/msg/Header"](0, header().stamp, ""))
+    with rosbag1.Writer(path) as writer:
+        connection = writer.add_connection(topic, message.__msgtype__, typestore=types)
+        writer.write(connection, START_NS, types.serialize_ros1(message, message.__msgtype__))
+    return path
+
+
+@pytest.mark.parametrize("package", ["rtabmap_msgs", "rtabmap_ros"])
+def test_rtabmaps_ros1_field_names_read_like_its_ros2_ones(tmp_path, package):
+    link, graph, step = f"{package}/msg/Link", f"{package}/msg/MapGraph", transform(GRAPH.edges[0].pose)
+    definitions = {
+        link: "int32 fromId; int32 toId; int32 type; geometry_msgs/Transform transform; float64[36] information",
+        graph: "Header header; geometry_msgs/Transform mapToOdom; int32[] posesId; geometry_msgs/Pose[] poses; "
+        "Link[] links",
+    }
+
+    def make(types, header):
+        return types[graph](header, step, np.zeros(0, np.int32), [], [types[link](7, 8, 0, step, np.zeros(36))])
+
+    with Bag(ros1_bag(tmp_path / "run.bag", "/mapGraph", definitions, make)) as bag:
+        (edge,) = as_edges(bag.messages(bag.find_topics({})))
+    assert (edge.message.key_from, edge.message.key_to) == (7, 8)
+    assert edge.message.pose.pose.position.x == step.translation.x
+
+
+def test_a_message_of_another_version_names_the_fields_it_lacks(tmp_path):
+    kind = "pose_graph_tools/msg/PoseGraph"
+    path = ros1_bag(tmp_path / "run.bag", "/graph", {kind: "Header header"}, lambda types, header: types[kind](header))
+    with pytest.raises(FileError, match=r"/graph cannot be read: .* with no edges, nodes"), Bag(path) as bag:
+        list(bag.messages(bag.find_topics({})))
+
+
+def test_a_bag_with_idl_definitions_reads(tmp_path):
+    def struct(package, name, fields):
+        body = f"module {package} {{ module msg {{ struct {name} {{ {fields} }}; }}; }};"
+        return f"{'=' * 80}\nIDL: {package}/msg/{name}\n{body}\n"
+
+    def idl(kind):
+        node, detail = kind
+        if node.name == "ARRAY":
+            return "double", f"[{detail[1]}]"
+        base = {"float64": "double"}.get(detail[0], detail[0])
+        return (detail.replace("/", "::") if node.name == "NAME" else base), ""
+
+    names = re.findall(r"MSG: (\w+)/(\w+)", TYPES.generate_msgdef("nav_msgs/msg/Odometry", ros_version=2)[0])
+    text = ""
+    for package, name in [("nav_msgs", "Odometry"), *names]:
+        fields = TYPES.fielddefs[f"{package}/msg/{name}"][1]
+        text += struct(package, name, " ".join(f"{idl(kind)[0]} {field}{idl(kind)[1]};" for field, kind in fields))
+    path = write_bag(tmp_path / "run", on("/odom"), "sqlite3")
+    with closing(sqlite3.connect(next(path.glob("*.db3")))) as db, db:
+        db.execute("UPDATE message_definitions SET encoding = 'ros2idl', encoded_message_definition = ?", (text,))
+    assert_holds(path, on("/odom"))
 
 
 def test_topics_are_found_by_their_type(tmp_path):

@@ -153,6 +153,7 @@ def test_a_missing_odometry_edge_makes_no_loop_trusted(read):
         ("EDGE_SE2 1 2 1,5 0 0 100 0 0 100 0 400", "decimal point"),
         ("EDGE_SE2 1 2 nan 0 0 100 0 0 100 0 400", "finite"),
         ("EDGE_SE2 1 2 1e300 0 0 100 0 0 100 0 400", "below 1e30"),
+        ("EDGE_SE2 1 2 1e12 0 0 100 0 0 100 0 400", "beyond 1e"),
         ("EDGE_SE2 1 2 1 0 0 -100 0 0 100 0 400", "negative"),
         (f"EDGE_SE2 -1 2 {STEP}", "bad vertex id '-1'"),
         (f"EDGE_SE2 1 {2**64} {STEP}", "bad vertex id"),
