@@ -14,8 +14,8 @@ from setuptools import Command, Distribution, setup
 HERE = Path(__file__).resolve().parent
 REQUIRES = [
     "gtsam>=4.3.0,<5",
-    "joblib>=1.3",
-    "matplotlib>=3.6",
+    "joblib>=1.4",
+    "matplotlib>=3.7",
     "networkx>=2.8",
     "numpy>=1.26",
     "pymap3d>=3.0",

@@ -20,10 +20,13 @@ def drive(fixes, count=SHORT, heading=0.0, **settings):
     return Run(kitti.in_time_order(kitti.odometry(count, heading=heading), fixes), **settings)
 
 
+def truth_of(run):
+    return kitti.TRACK[[kitti.STAMPS.index(keyframe.stamp_ns) for keyframe in run.keyframes]]
+
+
 def off_track(run, planar=False):
     """The farthest that a keyframe is from where it really was, east, north and up of the start."""
-    truth = kitti.TRACK[[kitti.STAMPS.index(keyframe.stamp_ns) for keyframe in run.keyframes]]
-    return np.linalg.norm((run.poses[:, :3] - truth)[:, : 2 if planar else 3], axis=1).max()
+    return np.linalg.norm((run.poses[:, :3] - truth_of(run))[:, : 2 if planar else 3], axis=1).max()
 
 
 def having(status, run):
@@ -86,7 +89,7 @@ def test_a_start_among_nothing_but_wild_fixes_is_recovered_from():
     fixes[0] = replace(fixes[0], latitude=0.0, longitude=0.0)
     run = drive(fixes)
     assert having(Status.REJECTED, run) == set(range(20))
-    assert np.ptp(run.poses[-30:, :3] - kitti.TRACK[SHORT - 30 : SHORT], axis=0).max() < 0.5
+    assert np.ptp((run.poses[:, :3] - truth_of(run))[20:], axis=0).max() < 0.5
 
 
 @both_dimensions
