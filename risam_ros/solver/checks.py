@@ -12,8 +12,8 @@ from .engine import Measurement
 from .errors import InvalidFactorError, InvalidParameterError, InvalidValueError
 from .variables import name_of, pack, unpack
 
-_LARGEST = 1e100
-"""Of a whitened residual or derivative. Beyond it, the products that elimination forms may overflow."""
+_LARGEST = 1e200
+"""Of the squared, whitened residuals and derivatives. Beyond it, the products that elimination forms may overflow."""
 
 
 def checked_budget(budget_ms: float | None) -> float:
@@ -97,7 +97,7 @@ def _checked(factor: Any, index: int, factor_id: int, trusted: bool, value_of: C
         rows = linear.augmentedJacobian()
     except Exception as error:  # A CustomFactor can raise anything.
         raise refuse(f"cannot be evaluated: {' '.join(str(error).split())}") from error
-    if not np.abs(rows).max(initial=0) < _LARGEST:
+    if not np.vdot(rows, rows) < _LARGEST:
         raise refuse("is not finite: check its measurement, and that its covariance is positive definite")
     if isinstance(factor, gtsam.CustomFactor) and rows.shape[1] != pack(variables).dim() + 1:
         raise refuse("has Jacobians whose columns do not match its variables' dimensions")

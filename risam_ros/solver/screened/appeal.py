@@ -8,10 +8,9 @@ import gtsam
 import numpy as np
 
 from ..kernel import schedule, sig_weight
-from .calibration import chi2_limit
 from .case import Case
 from .odometry import Matrix
-from .tree import graph_of
+from .tree import GTSAM_ERRORS, graph_of
 
 _LEAST_WEIGHT = 1e-12
 _POLISHING_STEPS = 3
@@ -42,7 +41,7 @@ def hear(
     graph = graph_of(trusted)
     ordering = graph_of([*trusted, *(case.measurement.factor for case in cases)]).orderingCOLAMD()
     gates = np.array([_gate(case) for case in cases])
-    units = gates / np.array([chi2_limit(case.calibration.dim) for case in cases])
+    units = gates / np.array([case.calibration.stated_limit / 2 for case in cases])
     chi2 = _chi2(cases, values)
     before = 2 * graph.error(values) + chi2[: len(accepted)].sum()
     mus = [*schedule(), 1.0]
@@ -57,6 +56,8 @@ def hear(
             return None
         values = values.retract(delta)
         chi2 = _chi2(cases, values)
+        if step >= len(mus) - 1 and (chi2 > gates).sum() > 2 * len(challengers):
+            break
         if step >= len(mus) and delta.norm() < 1e-2:
             break
         yield
@@ -70,7 +71,7 @@ def hear(
 
 def _gate(case: Case) -> float:
     calibration = case.calibration
-    return max(calibration.limits) if case.loop else max(*calibration.limits, chi2_limit(calibration.dim))
+    return max(calibration.limits) if case.loop else max(*calibration.limits, calibration.stated_limit)
 
 
 def _chi2(cases: list[Case], values: gtsam.Values) -> Matrix:
@@ -93,7 +94,7 @@ def _solve(linear: gtsam.GaussianFactorGraph, ordering: gtsam.Ordering) -> gtsam
     for elimination in ((), (gtsam.EliminateQR,)):
         try:
             delta = linear.optimize(ordering, *elimination)
-        except RuntimeError:
+        except GTSAM_ERRORS:
             continue
         if np.isfinite(delta.norm()):
             return delta

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from ..engine import Measurement
+from ..variables import pack
 from .calibration import Calibration, Innovation
 from .loop import Loop
+from .odometry import Matrix
 
 _GENERAL_OUTLIER_LOG_VARIANCE = 9.2
 """Where geometry does not say how wrong a false measurement is, take it as about 100 sigmas."""
@@ -30,6 +35,12 @@ class Case:
     @property
     def id(self) -> int:
         return self.measurement.id
+
+    def residual(self, at: dict[int, Any]) -> Matrix:
+        """Whitened, at these values of its variables."""
+        if self.loop:
+            return self.loop.residual(at[self.loop.old.key], at[self.loop.new.key])
+        return np.asarray(self.measurement.factor.whitenedError(pack(at)))
 
     @property
     def log_random(self) -> float:

@@ -19,7 +19,7 @@ from .parking import Parking, cycle
 from .pieces import Pieces
 from .screen import Screen, allowance
 from .smoother import Smoother
-from .tree import prior_at, X
+from .tree import X
 
 _ACCEPTING = (Reason.CONSISTENT, Reason.CONFIRMED, Reason.UNTESTED)
 _SCALE_CHANGE = 2.5
@@ -43,6 +43,7 @@ class ScreenedEngine:
         self._calibrations: dict[tuple[type, int], Calibration] = {}
         self._reviewed_at: dict[Calibration, tuple[float, float]] = {}
         self._previous: dict[Calibration, Case] = {}
+        self._longest_lost = self._lost_at = self._count = 0
         self._again: dict[int, Case] = {}
 
     @property
@@ -57,11 +58,12 @@ class ScreenedEngine:
 
     def absorb(self, measurements: list[Measurement], values: dict[int, Any]) -> Iterator[None]:
         trusted = [m for m in measurements if m.trusted]
-        steps, others = self._smoother.introduce(values, trusted)
+        others = self._smoother.introduce(values, trusted)
         self._trusted += trusted
+        self._count += len(measurements)
         for measurement in trusted:
             self._pieces.join(measurement)
-        if others or (steps and not self._params.defer):
+        if others or (values and not self._params.defer):
             before = self._positions(others)
             self._smoother.change(add=others, touch=[] if self._params.defer else list(values))
             yield from self._settle(before)
@@ -103,6 +105,7 @@ class ScreenedEngine:
 
     def _judge_new(self, case: Case) -> Iterator[None]:
         previous, self._previous[case.calibration] = self._previous.get(case.calibration), case
+        self._screen.log_false_per_true = min(max(math.log((len(self._parking.cases) + 5) / (len(self._accepted) + 5)), 0), 2.3)
         if not self._params.screen:
             yield from self._graduate([case], 1)
         if case.id not in self._accepted and not (yield from self._try(case)):
@@ -126,13 +129,15 @@ class ScreenedEngine:
         """Screen a measurement, and accept or park it."""
         self._drop_ghost(case)
         before = self._positions([case.measurement])
-        reason = self._screen.admit(case, self._pieces.are_apart(case.measurement), support)
-        if DEBUG: print(case.id, case.measurement.keys, support, reason.name, "chi2 %.3g misfit %.3g logdet %.1f odds %.1f" % (case.innovation.chi2, case.misfit, case.innovation.log_det, case.calibration.log_odds(case.innovation)), "s %.3f" % case.calibration.scale, "lim %.3g %.3g" % case.calibration.limits)
+        reason = self._screen.admit(case, before, self._pieces.are_apart(case.measurement), support)
+        if DEBUG: print(case.id, case.measurement.keys, support, reason.name, "chi2 %.3g misfit %.3g logdet %.1f odds %.1f" % (case.innovation.chi2, case.misfit, case.innovation.log_det, case.calibration.log_odds(case.innovation)), "s %.3f" % case.calibration.scale, "lim %.3g %.3g" % tuple(case.calibration.limits))
         if reason not in _ACCEPTING:
             self._park(case, reason)
             return False
         self._accept(case, reason)
         case.calibration.learn(case.innovation)
+        if case.loop:
+            self._smoother.note_precision(case.calibration.scale / max(map(abs, case.loop.whiten.diagonal().tolist())))
         yield from self._settle(before)
         if case.loop and self._parking.cases:
             near = self._parking.near(case.loop, _LOOKED_AT_EACH_TIME)
@@ -154,8 +159,10 @@ class ScreenedEngine:
                 return
             if self.verdicts[leader.id].reason is Reason.UNCONFIRMED and not opponents:
                 return
-        if self._params.graduate:
+        if self._params.graduate and (size > self._longest_lost or self._count - self._lost_at >= len(self._smoother.tree) or (leader.loop and leader.loop.steps_to(None) < math.inf and leader.calibration.log_odds(cycle(leader, None)) > 3)):
             evicted = yield from self._graduate(members, 2)
+            if leader.id not in self._accepted:
+                self._longest_lost, self._lost_at = max(self._longest_lost, int(1.5 * size)), self._count
             group.appeals_at = max(group.appeals_at, min(evicted, 3 * size))
 
     def _sure_opponents(self, leader: Case, size: int) -> float:
@@ -167,7 +174,10 @@ class ScreenedEngine:
             if loop.steps_to(other) == math.inf:
                 return False
             innovation = cycle(leader, other)
-            return innovation.chi2 > 2 * allowance(size) * leader.calibration.limit(innovation)
+            calibration, chi2 = leader.calibration, innovation.chi2 / (2 * allowance(size))
+            return chi2 > calibration.gate(innovation) or (
+                chi2 > calibration.limit(innovation) and calibration.log_odds(innovation) < 0
+            )
 
         if contradicts(None):
             return math.inf
@@ -201,6 +211,7 @@ class ScreenedEngine:
                 self._park(case, Reason.OUTWEIGHED)
                 self._parking.gather(case, None)
             self._queue([*admitted, *evicted])
+            self._queue(case for case in self._parking.cases.values() if evicted and self._misfit(case) < case.misfit / 4)
         elif evicted:
             self._smoother.change(add=[case.measurement for case in evicted])
             for case in evicted:
@@ -240,13 +251,15 @@ class ScreenedEngine:
             yield from self._smoother.converge(list(before))
         if self._parking.cases:
             cases = [*self._parking.newest(256 if far else _LOOKED_AT_EACH_TIME), self._parking.next_in_turn()]
+            cases = [case for case in cases[:-1] if case.innovation.chi2 < 4 * max(case.calibration.limits)] + cases[-1:]
             self._queue(case for case in cases if self._misfit(case) < case.misfit / 4)
 
     def _queue(self, cases: Iterable[Case]) -> None:
         self._again.update((case.id, case) for case in cases)
 
     def _misfit(self, case: Case) -> float:
-        return 2 * float(case.measurement.factor.error(self._smoother.values_at(case.measurement.keys)))
+        residual = case.residual(self._smoother.positions(case.measurement.keys))
+        return float(residual.dot(residual))
 
     def _positions(self, measurements: list[Measurement]) -> dict[int, Any]:
         return {key: self._smoother.estimate_at(key) for m in measurements for key in m.keys}

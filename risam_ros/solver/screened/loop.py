@@ -7,6 +7,7 @@ alone, and odometry to and from one other loop. They cost microseconds, where a 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,38 +20,42 @@ _RANDOM_ANGLE_RAD2 = 2 * math.pi
 """The variance of a normal distribution that peaks at the density of a uniformly random angle."""
 
 
+def _log_random(a: Stop, b: Stop) -> float:
+    spread = _LEAST_SPREAD_M2 + max(a.spread_m2, b.spread_m2)
+    if a.chain is b.chain:
+        # Poses that the robot reached one soon after the other are close whether or not a loop says so.
+        spread = min(spread, 1 + (a.travelled_m - b.travelled_m) ** 2 / 4)
+    lengths, angles = (2, 1) if len(a.drift) == 3 else (3, 3)
+    return lengths * math.log(spread) + angles * math.log(_RANDOM_ANGLE_RAD2)
+
+
 class Loop:
     """A between factor seen from its older end."""
 
     __slots__ = ("gap", "log_random", "measured", "new", "noise", "old", "whiten")
 
-    def __init__(self, old: Stop, new: Stop, measured: Pose, covariance: Matrix) -> None:
-        self.old, self.new, self.measured = old, new, measured
-        self.whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-        self.gap = old.reckoned.compose(measured).compose(new.reckoned.inverse())
-        """How the loop would move the chain's frame at the new end: the identity if odometry had no error."""
-        adjoint = new.reckoned.AdjointMap()
-        self.noise = adjoint @ covariance @ adjoint.T
-        spread = _LEAST_SPREAD_M2 + max(old.spread_m2, new.spread_m2)
-        lengths, angles = (2, 1) if len(covariance) == 3 else (3, 3)
-        self.log_random = lengths * math.log(spread) + angles * math.log(_RANDOM_ANGLE_RAD2)
+    def __init__(self, old: Stop, new: Stop, factor: Any, covariance: Matrix) -> None:
+        self.measured, self.whiten = factor.measured(), factor.noiseModel().R()
+        self.log_random = _log_random(old, new) + 2 * sum(math.log(abs(x)) for x in self.whiten.diagonal().tolist())
         """The log-determinant of the whitened covariance of the residual of a loop between random places."""
-        self.log_random += 2 * float(np.log(self.whiten.diagonal()).sum())
+        adjoint = new.reckoned.AdjointMap()
+        if old.rank > new.rank:
+            old, new, self.measured = new, old, self.measured.inverse()
+            self.whiten = -self.whiten.dot(self.measured.AdjointMap())
+            adjoint = new.reckoned.compose(self.measured.inverse()).AdjointMap()
+        self.old, self.new = old, new
+        self.noise = adjoint.dot(covariance).dot(adjoint.T)
+        """In the frame of the new end's chain."""
+        self.gap = old.reckoned.compose(self.measured).compose(new.reckoned.inverse())
+        """How the loop would move that frame: the identity if odometry had no error."""
 
     @classmethod
     def of(cls, measurement: Measurement, odometry: Odometry) -> Loop | None:
         covariance = covariance_of_between(measurement.factor)
         if covariance is None:
             return None
-        old, new = (odometry.stops[key] for key in measurement.keys)
-        measured = measurement.factor.measured()  # type: ignore[attr-defined]
-        if (old.chain.serial, old.index) > (new.chain.serial, new.index):
-            adjoint = measured.AdjointMap()
-            old, new, measured, covariance = new, old, measured.inverse(), adjoint @ covariance @ adjoint.T
-        try:
-            return cls(old, new, measured, covariance)
-        except np.linalg.LinAlgError:
-            return None
+        first, second = measurement.keys
+        return cls(odometry.stops[first], odometry.stops[second], measurement.factor, covariance)
 
     def residual(self, old: Pose, new: Pose) -> Matrix:
         """Whitened, at these estimates of the two ends."""
@@ -71,9 +76,10 @@ class Loop:
             covariance = self.new.drift_to(self.old)
         else:
             across = other.gap.inverse().AdjointMap()
-            covariance = other.noise + self.new.drift_to(other.new) + across @ self.old.drift_to(other.old) @ across.T
-        to_residual = self.whiten @ self.new.reckoned.inverse().AdjointMap()
-        return np.asarray(to_residual @ covariance @ to_residual.T)
+            covariance = across.dot(self.old.drift_to(other.old)).dot(across.T)
+            covariance += other.noise + self.new.drift_to(other.new)
+        to_residual = self.whiten.dot(self.new.reckoned.inverse().AdjointMap())
+        return np.asarray(to_residual.dot(covariance).dot(to_residual.T))
 
     def cycle_residual(self, other: Loop | None) -> Matrix:
         """The residual that this loop would have if the rest of that cycle were exact."""

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -32,32 +33,34 @@ def allowance(support: int) -> float:
 class Screen:
     def __init__(self, smoother: Smoother) -> None:
         self._smoother = smoother
+        self.log_false_per_true = 0.0
         self.recent: deque[Loop] = deque(maxlen=_RECENT)
         """The loops accepted last, which are the likeliest short cuts between the ends of the next."""
 
-    def admit(self, case: Case, apart: bool, support: int = 1) -> Reason:
+    def admit(self, case: Case, at: dict[int, Any], apart: bool, support: int = 1) -> Reason:
         """Test a measurement, and leave it in the tree if it passes. `support` counts it and those that agree.
 
-        `apart` says that nothing else connects its variables.
+        `at` is the estimate of its variables, and `apart` says that nothing else connects them.
         """
         loop, calibration, measurement = case.loop, case.calibration, case.measurement
-        residual = measurement.factor.whitenedError(self._smoother.values_at(measurement.keys))
+        residual = case.residual(at)
         case.misfit = float(residual.dot(residual))
-        if apart and (loop or not all(key in self._smoother.tree for key in measurement.keys)):
+        if apart and (loop or any(map(self._smoother.is_loose, measurement.keys))):
             case.innovation = Innovation(0.0, 0.0, case.log_random)
             self._smoother.change(add=[measurement])
             return Reason.UNTESTED
 
-        needed = _LOG_ODDS_ALONE - (_LOG_ODDS_OF_AGREEMENT + 2 * math.log(support / 2) if support > 1 else 0)
+        needed = _LOG_ODDS_ALONE + self.log_false_per_true - (_LOG_ODDS_OF_AGREEMENT + 2 * math.log(support / 2) if support > 1 else 0)
         log_det, hope = None, -math.inf
-        if loop and (bound := self._bound(loop)) is not None:
-            seen = loop.residual(self._smoother.estimate_at(loop.old.key), self._smoother.estimate_at(loop.new.key))
-            case.innovation = bounded = Innovation.of(seen, bound, loop.log_random)
+        if loop and case.misfit <= calibration.limits[0]:
+            hope = calibration.log_odds(Innovation(case.misfit, 0.0, loop.log_random))
+        if loop and hope < _LOG_ODDS_BEYOND_CHANCE and (bound := self._bound(loop)) is not None:
+            case.innovation = bounded = Innovation.of(residual, bound, loop.log_random)
             if bounded.chi2 > _BOUND_SLACK * allowance(support) * calibration.gate(bounded):
                 return Reason.INCONSISTENT
             hope, log_det = calibration.log_odds(bounded), bounded.log_det
             if hope < needed:
-                hope = calibration.best_log_odds(seen, bound, loop.log_random)
+                hope = calibration.best_log_odds(residual, bound, loop.log_random)
             if hope < needed:
                 return self._refusal(case)
 

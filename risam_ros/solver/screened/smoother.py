@@ -1,6 +1,6 @@
 """The least-squares estimate from the measurements that are in, with as little as possible in the Bayes tree."""
 
-import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -8,17 +8,25 @@ import gtsam
 import numpy as np
 
 from ..engine import Measurement
-from ..variables import pack
-from .odometry import Chain, Odometry, Stop, covariance_of_between
-from .tree import Tree, X, graph_of, prior_at
+from ..variables import pack, value_at
+from .foresight import Foresight
+from .odometry import POSES, Chain, Odometry, Stop
+from .tree import GTSAM_ERRORS, Tree, X, graph_of
+from .window import Window
 
-_POSES = (gtsam.Pose2, gtsam.Pose3)
 _FIRST_ANCHOR_SIGMA, _ANCHOR_SIGMA = 1e2, 1e4
 """Of the priors that hold loose variables. When two pieces are joined, the later one is the one to move."""
-_SMALL_TURN_RAD, _SMALL_SHIFT = X("TURN", 0.03), X("SHIFT", 0.5)
-"""A correction within these is as good as linear."""
-_RELINEARIZE_EVERY = X("EVERY", 10)
-_MOST_ITERATIONS = 10
+_COARSEST = X("COARSE", 0.02)
+"""Metres or radians. However noisy the measurements, the linear model's error is kept below about this."""
+_SMALL_TREE = X("SMALL", 200)
+"""Variables. Below it precision costs next to nothing, so the tolerances are tighter."""
+_UPDATES_PER_RELINEARIZATION = X("EVERY", 0.02)
+"""For each variable in the tree. Relinearising takes time in proportion to them, so it is a fixed share of the work."""
+_MOST_ITERATIONS = 12
+_SMALL_SHIFT = X("SHIFT", 5)
+_SECOND = X("SECOND", 1)
+_THR = X("THR", 1)
+_WILD = X("WILD", 0.2)
 
 
 class Smoother:
@@ -27,43 +35,24 @@ class Smoother:
     def __init__(self) -> None:
         self.odometry = Odometry()
         self.tree = Tree()
+        self._window = Window(self.odometry, self.tree)
+        self._foresight = Foresight(self.odometry, self.tree)
         self._kinds: dict[int, type] = {}
         self._loose: dict[int, Any] = {}
-        self._anchor_ids = itertools.count(-1, -1)
-        self._updates_since_relinearizing = 0
+        self._updates = 0  # Since the last relinearisation.
+        self._log_sigma = math.log(_COARSEST)
+        self._tolerance = math.inf
 
-    def introduce(self, values: dict[int, Any], trusted: list[Measurement]) -> tuple[list[Measurement], list[Measurement]]:
-        """Take new variables, and chain those that odometry leads to. Returns that odometry and the other factors."""
-        self._kinds.update((key, type(value)) for key, value in values.items())
-        unplaced, steps = dict(values), {}
-        leads: dict[int, list[tuple[Measurement, Any]]] = {}
-        for m in trusted:
-            if not unplaced.keys().isdisjoint(m.keys) and (covariance := covariance_of_between(m.factor)) is not None:
-                for key in m.keys:
-                    leads.setdefault(key, []).append((m, covariance))
-        held = [m.keys[0] for m in trusted if len(m.keys) == 1]
-        for start in [*(key for key in leads if key not in values), *held, *values]:
-            if start in unplaced:
-                self._loose[start] = unplaced.pop(start)
-                if self._kinds[start] in _POSES:
-                    self.odometry.begin(start, values[start])
-            # Depth first, and nearest key first, which makes the longest chains.
-            ahead = [start]
-            while ahead:
-                at = ahead[-1]
-                ways = [(key, m, c) for m, c in leads.get(at, ()) for key in m.keys if key in unplaced]
-                if not ways:
-                    ahead.pop()
-                    continue
-                key, steps_m, covariance = min(ways, key=lambda way: abs(way[0] - at))
-                stop = self.odometry.stops[at]
-                if stop is not stop.chain.stops[-1]:
-                    stop = self.odometry.begin(at, stop.reckoned)
-                self.odometry.extend(stop, key, steps_m, covariance)
-                steps[steps_m.id] = steps_m
-                del unplaced[key]
-                ahead.append(key)
-        return list(steps.values()), [m for m in trusted if m.id not in steps]
+    def introduce(self, values: dict[int, Any], trusted: list[Measurement]) -> list[Measurement]:
+        """Take new variables, and the trusted odometry that leads to them. Returns the other trusted factors."""
+        for key, value in values.items():
+            self._kinds[key] = type(value)
+        loose, others = self.odometry.place(values, trusted)
+        self._loose.update(loose)
+        return others
+
+    def is_loose(self, key: int) -> bool:
+        return key in self._loose
 
     def estimate_at(self, key: int) -> Any:
         stop, ahead = self.odometry.stops.get(key), None
@@ -72,55 +61,81 @@ class Smoother:
             step = base.reckoned.between(stop.reckoned)
             key, ahead = base.key, step if ahead is None else step.compose(ahead)
             stop = self.odometry.stops[key]
-        value = self._loose[key] if key in self._loose else self.tree.estimate_at(key, self._kinds[key])
+        if key in self._loose:
+            value = self._loose[key]
+        elif self._window.frozen.exists(key):
+            value = value_at(self._window.frozen, key)
+        else:
+            value = self.tree.estimate_at(key, self._kinds[key])
         return value if ahead is None else value.compose(ahead)
 
     def estimate(self) -> gtsam.Values:
         values = self.tree.estimate()
+        values.insert(self._window.frozen)
         values.insert(pack(self._loose))
         for chain in self.odometry.chains:
             if chain.solved < len(chain.stops):
                 self._reckon(chain.stops[-1], values)
         return values
 
-    def values_at(self, keys: Iterable[int]) -> gtsam.Values:
-        return pack({key: self.estimate_at(key) for key in keys})
+    def positions(self, keys: Iterable[int]) -> dict[int, Any]:
+        return {key: self.estimate_at(key) for key in keys}
 
-    def change(self, add: Sequence[Measurement] = (), remove: Sequence[Measurement] = (), touch: Sequence[int] = ()) -> None:
+    def note_precision(self, sigma: float) -> None:
+        """Say how precise a measurement is. The tolerances follow, so that their error stays below the noise."""
+        self._log_sigma += 0.1 * (math.log(min(max(sigma, 1e-6), _COARSEST)) - self._log_sigma)
+
+    def change(
+        self, add: Sequence[Measurement] = (), remove: Sequence[Measurement] = (), touch: Sequence[int] = ()
+    ) -> None:
         """One update of the tree. It takes in the variables of `add` and `touch`, and the odometry to them."""
         keys = list(dict.fromkeys([*touch, *(key for m in (*remove, *add) for key in m.keys)]))
+        self._window.cover(keys)
         needed, values = self._bring_in(keys, add)
-        self._updates_since_relinearizing += 1
-        relinearize = bool(add) and self._updates_since_relinearizing >= _RELINEARIZE_EVERY
+        size = len(self.tree)
+        self._updates += 1
+        relinearize = not remove and self._updates > _UPDATES_PER_RELINEARIZATION * size
         if relinearize:
-            self._updates_since_relinearizing = 0
-        self.tree.update([*needed, *add], values, remove, keys, relinearize)
+            self._updates = 0
+            self._tolerance = math.exp(self._log_sigma) * min(max(size / _SMALL_TREE, 0.1), 1) ** 2
+            self.tree.tolerate(self._tolerance * _WILD, _THR * math.sqrt(self._tolerance))
+        order = self._foresight.order(keys, add, needed[0].keys if needed else ())
+        if self.tree.update([*needed, *add], values, remove, order, relinearize):
+            self._foresight.forget()
 
     def moved_far(self, before: dict[int, Any]) -> bool:
         """Whether any of these variables is now so far from that value that the tree's linear model is in doubt."""
         for key, old in before.items():
             new = self.estimate_at(key)
-            if self._kinds[key] in _POSES:
-                step = np.abs(old.logmap(new))
-                turn = step[2] if len(step) == 3 else step[:3].max()
-                if turn > _SMALL_TURN_RAD or step.max() > _SMALL_SHIFT:
+            if self._kinds[key] in POSES:
+                step = old.logmap(new).tolist()
+                turn, size = abs(step[2]) if len(step) == 3 else math.hypot(*step[:3]), math.hypot(*step)
+                # The error is of second order. A shift with no turn at this pose may be a turn somewhere behind it.
+                if max(turn, size / _SMALL_SHIFT**2) * size > _SECOND * self._tolerance:
                     return True
-            elif pack({key: old}).localCoordinates(pack({key: new})).norm() > _SMALL_TURN_RAD:
+            elif pack({key: old}).localCoordinates(pack({key: new})).squaredNorm() > self._tolerance:
                 return True
         return False
 
-    def converge(self, keys: Sequence[int]) -> Iterator[None]:
+    def converge(self, keys: list[int]) -> Iterator[None]:
         """Iterate after a large correction at these variables."""
-        self._updates_since_relinearizing = 0
+        self._updates = 0
         for _ in range(_MOST_ITERATIONS):
             yield
-            before = {key: self.estimate_at(key) for key in keys}
-            if not self.tree.update(last=keys, relinearize=True) or not self.moved_far(before):
+            before = self.positions(keys)
+            if not self.tree.update([], gtsam.Values(), [], [keys], True):
+                return
+            self._foresight.forget()
+            if not self.moved_far(before):
                 return
         # Gauss-Newton is going round in circles.
         yield
         graph = graph_of(m.factor for m in self.tree.measurements.values())
-        self.tree.rebuild(gtsam.LevenbergMarquardtOptimizer(graph, self.tree.estimate()).optimize(), keys)
+        try:
+            values = gtsam.LevenbergMarquardtOptimizer(graph, self.tree.estimate()).optimize()
+        except GTSAM_ERRORS:
+            return
+        self.tree.rebuild(values, keys)
 
     def _bring_in(self, keys: list[int], add: Sequence[Measurement]) -> tuple[list[Measurement], gtsam.Values]:
         needed: list[Measurement] = []
@@ -132,11 +147,13 @@ class Smoother:
             if stop is not None and stop.index >= stop.chain.solved:
                 if stop.chain not in ends:
                     wanted.append(stop.chain.stops[0].key)
-                ends[stop.chain] = max(stop, ends.get(stop.chain, stop), key=lambda end: end.index)
-            elif key in self._loose and key not in loose:
+                if ends.setdefault(stop.chain, stop).index < stop.index:
+                    ends[stop.chain] = stop
+            elif key in self._loose and not values.exists(key):
                 loose.append(key)
                 values.insert(key, self._loose[key])
-                needed += self._anchor(key, values, add)
+        if loose:
+            needed += self._anchors(loose, values, add)
         for end in ends.values():
             self._reckon(end, values)
         for chain, end in ends.items():
@@ -153,12 +170,14 @@ class Smoother:
         for stop in chain.stops[chain.solved : until.index + 1]:
             values.insert(stop.key, map_from_chain.compose(stop.reckoned))
 
-    def _anchor(self, key: int, values: gtsam.Values, add: Sequence[Measurement]) -> list[Measurement]:
-        """A prior too weak to bend anything, unless a trusted one is coming that holds the variable by itself."""
+    def _anchors(self, keys: list[int], values: gtsam.Values, add: Sequence[Measurement]) -> list[Measurement]:
+        """Priors too weak to bend anything, for the variables that no trusted prior holds by itself."""
+        held = set()
         for m in add:
-            if m.trusted and m.keys == [key]:
+            if m.trusted and len(m.keys) == 1 and values.exists(m.keys[0]):
                 jacobian = m.factor.linearize(values).jacobian()[0]
                 if np.linalg.matrix_rank(jacobian) == jacobian.shape[1]:
-                    return []
-        first = not self.tree.measurements and values.size() == 1
-        return [Measurement(next(self._anchor_ids), prior_at(values, key, _FIRST_ANCHOR_SIGMA if first else _ANCHOR_SIGMA), [key], True)]
+                    held.add(m.keys[0])
+        first = next(iter(self._kinds))
+        sigmas = {key: _FIRST_ANCHOR_SIGMA if key == first else _ANCHOR_SIGMA for key in keys if key not in held}
+        return [self.tree.prior_at(values, key, sigma) for key, sigma in sigmas.items()]

@@ -1,7 +1,7 @@
 """`gtsam.ISAM2` made safe: factors can be taken out again, and no indeterminate system gets past it."""
 
+import itertools
 import math
-import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,10 +10,16 @@ import numpy as np
 
 from ..engine import Measurement
 from ..variables import value_at
-
+from .odometry import Matrix
+import os
 X = lambda n, d: float(os.environ.get(n, d))
-_RELINEARIZE_THRESHOLD = X("THR", 0.1)
+
+GTSAM_ERRORS = (RuntimeError, UnicodeDecodeError)
+"""GTSAM puts a key's top byte into its messages, and the wrapper raises the second where that is not UTF-8."""
 _LAST_RESORT_SIGMA = 10.0
+
+Order = Sequence[Sequence[int]]
+"""Groups of keys to eliminate last. The final group is nearest the root."""
 
 
 def graph_of(factors: Iterable[Any]) -> gtsam.NonlinearFactorGraph:
@@ -23,22 +29,18 @@ def graph_of(factors: Iterable[Any]) -> gtsam.NonlinearFactorGraph:
     return graph
 
 
-def prior_at(values: gtsam.Values, key: int, sigma: float) -> gtsam.LinearContainerFactor:
-    """A prior that holds a variable of any type where `values` has it."""
-    point = values.extract([key])
-    dim = point.dim()
-    linear = gtsam.JacobianFactor(key, np.eye(dim) / sigma, np.zeros(dim), gtsam.noiseModel.Unit.Create(dim))
-    return gtsam.LinearContainerFactor(linear, point)
-
-
 class Tree:
     """The Bayes tree over some measurements. It relinearises only when told to."""
 
     def __init__(self) -> None:
         self.measurements: dict[int, Measurement] = {}
+        self.eliminated = 0
+        """How many variables the last update eliminated again."""
         self._slots: dict[int, int] = {}
-        self._factorization = "CHOLESKY"
-        self._isam = self._empty()
+        self._own_ids = itertools.count(-1, -1)
+        self._params = gtsam.ISAM2Params()
+        self._params.relinearizeSkip = 2**31 - 1
+        self._isam = gtsam.ISAM2(self._params)
 
     def __len__(self) -> int:
         return int(self._isam.getLinearizationPoint().size())
@@ -46,57 +48,62 @@ class Tree:
     def __contains__(self, key: int) -> bool:
         return bool(self._isam.valueExists(key))
 
+    def tolerate(self, unpropagated: float, unrelinearized: float) -> None:
+        """Set ISAM2's wildfire and relinearisation thresholds. Its `params()` is a reference, not a copy."""
+        for params in (self._params, self._isam.params()):
+            params.setOptimizationParams(gtsam.ISAM2GaussNewtonParams(unpropagated))
+            params.setRelinearizeThreshold(unrelinearized)
+
+    def prior_at(self, values: gtsam.Values, key: int, sigma: float) -> Measurement:
+        """A prior that would hold a variable of any type where `values` has it."""
+        point = values.extract([key])
+        dim = point.dim()
+        linear = gtsam.JacobianFactor(key, np.eye(dim) / sigma, np.zeros(dim), gtsam.noiseModel.Unit.Create(dim))
+        return Measurement(next(self._own_ids), gtsam.LinearContainerFactor(linear, point), [key], True)
+
     def update(
-        self,
-        add: Sequence[Measurement] = (),
-        values: gtsam.Values | None = None,
-        remove: Sequence[Measurement] = (),
-        last: Sequence[int] = (),
-        relinearize: bool = False,
-    ) -> int:
-        """Change the factors, with the keys in `last` nearest the root. Returns how many variables were relinearised."""
+        self, add: Sequence[Measurement], values: gtsam.Values, remove: Sequence[Measurement], last: Order, relinearize: bool
+    ) -> bool:
+        """Change the factors. Says whether any variable was relinearised."""
         for measurement in remove:
             del self.measurements[measurement.id]
-        self.measurements.update((measurement.id, measurement) for measurement in add)
         slots = [self._slots.pop(m.id) for m in remove if m.id in self._slots]
-        order = gtsam.KeyGroupMap()
-        for key in last:
-            order.insert2(key, 1)
-        graph = graph_of(m.factor for m in add)
+        graph, lifted = gtsam.NonlinearFactorGraph(), gtsam.KeyList()
+        for measurement in add:
+            self.measurements[measurement.id] = measurement
+            graph.add(measurement.factor)
+        if len(last) > 1:
+            for key in itertools.chain(*last):
+                lifted.push_back(key)
         try:
-            result = self._isam.update(graph, values or gtsam.Values(), slots, order, None, None, relinearize)
-            delta = self._isam.getDelta()
-            if all(math.isfinite(delta.at(key).sum()) for key in last):
-                self._slots.update(zip((m.id for m in add), result.getNewFactorsIndices(), strict=True))
-                return int(result.getVariablesRelinearized())
-        except RuntimeError:
+            result = self._isam.update(graph, values, slots, _groups(last), None, lifted, relinearize)
+            if math.isfinite(self._isam.getDelta().at(last[-1][-1])[0]):
+                self._slots.update(zip([m.id for m in add], result.getNewFactorsIndices(), strict=True))
+                self.eliminated = result.getVariablesReeliminated()
+                return bool(result.getVariablesRelinearized())
+        except GTSAM_ERRORS:
             pass
         # An exception leaves ISAM2 half updated, but for its linearisation point.
-        self._factorization = "QR"
-        self.rebuild(gtsam.Values(self._isam.getLinearizationPoint()), last)
-        return len(self)
+        self._params.setFactorization("QR")
+        self.rebuild(gtsam.Values(self._isam.getLinearizationPoint()), last[-1])
+        return True
 
-    def rebuild(self, values: gtsam.Values, last: Sequence[int] = ()) -> None:
+    def rebuild(self, values: gtsam.Values, last: Sequence[int]) -> None:
         """Start again from these values. Cholesky gives up on graphs that QR solves, and QR on singular ones."""
-        order = gtsam.KeyGroupMap()
-        for key in last:
-            order.insert2(key, 1)
-        usable = list(self.measurements.values())
-        if self._build(usable, [], values, order):
+        everything = list(self.measurements.values())
+        if self._params.getFactorization() != "QR" and self._build(everything, values, last):
             return
-        if self._factorization != "QR":
-            self._factorization = "QR"
-            if self._build(usable, [], values, order):
-                return
-        usable = [m for m in usable if _is_finite(m, values)]
-        damping = [prior_at(values, key, _LAST_RESORT_SIGMA) for key in values.keys()]  # noqa: SIM118
-        if not self._build(usable, damping, values, order):
-            self._build([], damping, values, order)
+        self._params.setFactorization("QR")
+        if self._build(everything, values, last):
+            return
+        damping = [self.prior_at(values, key, _LAST_RESORT_SIGMA) for key in values.keys()]  # noqa: SIM118
+        if not self._build([*(m for m in everything if _is_finite(m, values)), *damping], values, last):
+            self._build(damping, values, last)
 
     def restart(self, measurements: Iterable[Measurement], values: gtsam.Values, last: Sequence[int]) -> None:
         """Hold other measurements from now on. They may be better conditioned, so Cholesky gets another try."""
         self.measurements = {m.id: m for m in measurements}
-        self._factorization = "CHOLESKY"
+        self._params.setFactorization("CHOLESKY")
         self.rebuild(values, last)
 
     def estimate(self) -> gtsam.Values:
@@ -108,46 +115,43 @@ class Tree:
         if kind is gtsam.Pose3:
             return self._isam.calculateEstimatePose3(key)
         delta = gtsam.VectorValues()
-        delta.insert(key, self.delta(key))
+        delta.insert(key, self._isam.getDelta().at(key))
         return value_at(self._isam.getLinearizationPoint().extract([key]).retract(delta), key)
 
-    def delta(self, key: int) -> Any:
-        """How far the estimate is from the linearisation point."""
-        return np.array(self._isam.getDelta().at(key))
-
-    def linearized(self, measurement: Measurement) -> tuple[Any, Any]:
+    def linearized(self, measurement: Measurement) -> tuple[Matrix, Matrix]:
         """A factor's whitened Jacobian, and its residual at the estimate as that linear model has it."""
         jacobian, target = measurement.factor.linearize(self._isam.getLinearizationPoint()).jacobian()
-        return jacobian, jacobian.dot(np.concatenate([self.delta(key) for key in measurement.keys])) - target
+        delta = self._isam.getDelta()
+        return jacobian, jacobian.dot(np.concatenate([delta.at(key) for key in measurement.keys])) - target
 
-    def covariance(self, keys: list[int]) -> Any:
+    def covariance(self, keys: list[int]) -> Matrix | None:
         """Joint, in the order of `keys`. Cheap only for keys near the root. None if it cannot be computed."""
         try:
-            covariance = self._isam.jointMarginalCovariance(keys).fullMatrix()
-        except RuntimeError:
+            covariance: Matrix = self._isam.jointMarginalCovariance(keys).fullMatrix()
+        except GTSAM_ERRORS:
             return None
         return covariance if np.isfinite(covariance).all() else None
 
-    def _empty(self) -> gtsam.ISAM2:
-        params = gtsam.ISAM2Params()
-        params.setFactorization(self._factorization)
-        params.setRelinearizeThreshold(_RELINEARIZE_THRESHOLD)
-        params.relinearizeSkip = 2**31 - 1
-        params.findUnusedFactorSlots = False  # Finding one scans them all.
-        return gtsam.ISAM2(params)
-
-    def _build(self, usable: list[Measurement], extra: list[Any], values: gtsam.Values, order: Any) -> bool:
-        self._isam = self._empty()
-        self._slots = {m.id: slot for slot, m in enumerate(usable)}
+    def _build(self, measurements: list[Measurement], values: gtsam.Values, last: Sequence[int]) -> bool:
+        self._isam = gtsam.ISAM2(self._params)
+        self._slots = {m.id: slot for slot, m in enumerate(measurements)}
         try:
-            self._isam.update(graph_of([*(m.factor for m in usable), *extra]), values, [], order)
+            self._isam.update(graph_of(m.factor for m in measurements), values, [], _groups([last]))
             return math.isfinite(self._isam.getDelta().squaredNorm())
-        except RuntimeError:
+        except GTSAM_ERRORS:
             return False
+
+
+def _groups(last: Order) -> gtsam.KeyGroupMap:
+    groups = gtsam.KeyGroupMap()
+    for rank, keys in enumerate(last, 1):
+        for key in keys:
+            groups.insert2(key, rank)
+    return groups
 
 
 def _is_finite(measurement: Measurement, values: gtsam.Values) -> bool:
     try:
         return bool(np.isfinite(measurement.factor.linearize(values).augmentedJacobian()).all())
-    except RuntimeError:
+    except GTSAM_ERRORS:
         return False
