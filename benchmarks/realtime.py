@@ -33,7 +33,7 @@ from risam_ros.mapping.messages import pose_from, stamp_ns
 from risam_ros.msg import LoopClosure, LoopStatus
 from risam_ros.ros.conversions import time_message, write_pose
 
-LAPS, SPACING_M, SPEED_M_S, RATE_HZ = 10, 0.52, 2.0, 100
+LAPS, SPACING_M, SPEED_M_S, RATE_HZ = 10, 0.6, 2.0, 100
 DRIFT_PER_ROOT_METRE = np.array([0.002, 0.002, 0.002, 0.02, 0.02, 0.02])
 LOOP_SIGMAS = np.array([0.01, 0.01, 0.01, 0.05, 0.05, 0.05])
 

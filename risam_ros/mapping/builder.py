@@ -1,12 +1,14 @@
 """The quick half of mapping: inputs in, records out. It never solves, and never looks through the graph."""
 
+import math
+import time
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import gtsam
 
-from risam_ros.solver import UnknownIdError
+from risam_ros.solver import InvalidParameterError, UnknownIdError
 
 from .attachment import Attacher, Objection, malformation, repeat_of
 from .continuity import Continuity, Rewind
@@ -41,18 +43,25 @@ class GraphBuilder:
         self._statuses: list[LoopStatus] = []
         self._next_id = 0
         self.frames = FrameTree()
-        self.map_number = 0
+        self.map_number, self._planar = 0, settings.planar
         self.backlog = 0
         """How many records the solver is behind. Whoever runs the solver apart keeps this up to date."""
         self._clear()
         for record in journalled:
             self._apply(record)
-        if not self.map_number:
+        if self.keyframes.stamps and self._planar != settings.planar:
+            was = str(self._planar).lower()
+            raise InvalidParameterError(
+                f"the journal's map was made with planar:={was}; set that, or name another journal"
+            )
+        if not self.map_number or self._planar != settings.planar:
             self.reset("start")
         self._continuity.resume(self.keyframes.trail)
-        self._retry(list(self._waiting.measurements))
+        self._due.extend(self._waiting.measurements)
+        self.attach_due()
 
-    def add(self, item: Input) -> None:
+    def add(self, item: Input, limit_s: float = math.inf) -> None:
+        """`limit_s` bounds the time spent on waiting measurements that `item` frees; see `attach_due`."""
         if isinstance(item, Odometry):
             self._odometry(item)
         elif isinstance(item, Transform):
@@ -63,6 +72,20 @@ class GraphBuilder:
             self._odometry_edge(item)
         else:
             self._measurement(item)
+        self.attach_due(limit_s)
+
+    def attach_due(self, limit_s: float = math.inf) -> None:
+        """Go on, in order, with the measurements whose wait is over. One pose can free thousands of them."""
+        deadline = time.monotonic() + limit_s
+        while self._due and time.monotonic() < deadline:
+            number = self._due.popleft()
+            m = self._waiting.measurements[number]
+            outcome = self._attacher.attach(number, m)
+            if isinstance(outcome, Objection):
+                self._emit(Dismissed(number, outcome.repeated, outcome.reason))
+                self._complain(m, outcome)
+            else:
+                self._place(number, outcome)
 
     def take(self) -> Built:
         """What has come of the inputs since the last call."""
@@ -71,6 +94,7 @@ class GraphBuilder:
         return built
 
     def reset(self, reason: str) -> None:
+        self.attach_due()
         self._emit(NewMap(self.map_number + 1, reason, self._settings.planar, self._next_id))
 
     def override(self, number: int, accept: bool | None) -> None:
@@ -96,6 +120,10 @@ class GraphBuilder:
             self.keyframes.correct(keyframe, map_from_keyframe)
 
     @property
+    def due(self) -> int:
+        return len(self._due)
+
+    @property
     def waiting(self) -> int:
         return len(self._waiting.measurements)
 
@@ -105,6 +133,7 @@ class GraphBuilder:
         self._continuity = Continuity(self._settings, self._notices)
         self._attacher = Attacher(self._settings, self.keyframes, self.frames, self._noise, self._notices)
         self._waiting = WaitingRoom()
+        self._due: deque[int] = deque()
         self._since_time_went_back: deque[Measurement] = deque(maxlen=self._settings.limits_waiting)
 
     def _emit(self, record: Record) -> None:
@@ -113,7 +142,7 @@ class GraphBuilder:
 
     def _apply(self, record: Record) -> None:
         if isinstance(record, NewMap):
-            self.map_number, self._next_id = record.number, record.first_id
+            self.map_number, self._planar, self._next_id = record.number, record.planar, record.first_id
             self._clear()
         elif isinstance(record, Received):
             self._next_id = record.id + 1
@@ -132,7 +161,7 @@ class GraphBuilder:
                 self._rewind(outcome)
             else:
                 self.keyframes.add_odometry(*outcome)
-                self._retry(self._waiting.due_by_time(self.keyframes.is_ahead))
+                self._due.extend(self._waiting.due_by_time(self.keyframes.is_ahead))
         if not self._continuity.may_rewind:
             self._since_time_went_back.clear()
 
@@ -150,15 +179,15 @@ class GraphBuilder:
             self._notices.say(Fault.BAD_MESSAGE, text, f"edge {objection.cause}")
             return
         self.keyframes.add_edge(edge)
-        self._retry(sorted(self._waiting.due_by_key(edge.key_from) + self._waiting.due_by_key(edge.key_to)))
-        self._retry(self._waiting.due_by_time(self.keyframes.is_ahead))
+        self._due.extend(sorted(self._waiting.due_by_key(edge.key_from) + self._waiting.due_by_key(edge.key_to)))
+        self._due.extend(self._waiting.due_by_time(self.keyframes.is_ahead))
 
     def _transform(self, link: Transform) -> None:
         parent, child = clean(link.parent), clean(link.child)
         if flaw := flaw_of(link.pose):
             self._notices.say(Fault.BAD_MESSAGE, f"TF: {parent} -> {child} {flaw}; ignored", "tf")
         elif parent != child and self.frames.set(parent, child, link.pose):
-            self._retry(self._waiting.due_by_frame())
+            self._due.extend(self._waiting.due_by_frame())
 
     def _measurement(self, m: Measurement) -> None:
         number, self._next_id = self._next_id, self._next_id + 1
@@ -172,6 +201,10 @@ class GraphBuilder:
             self._statuses.append(status)
             self.turned_away.append(status)
             self._complain(m, outcome)
+        elif self._due and not isinstance(outcome, Need):
+            # It must not overtake those whose wait is over, or the order would depend on the time given to them.
+            self._emit(Received(number, m, ""))
+            self._due.append(number)
         else:
             self._emit(Received(number, m, outcome.reason if isinstance(outcome, Need) else ""))
             self._place(number, outcome)
@@ -189,16 +222,6 @@ class GraphBuilder:
         if self.waiting < limit:
             return None
         return Objection(f"the limit of {limit} are waiting for their poses already (limits.waiting)", "limit")
-
-    def _retry(self, numbers: list[int]) -> None:
-        for number in numbers:
-            m = self._waiting.measurements[number]
-            outcome = self._attacher.attach(number, m)
-            if isinstance(outcome, Objection):
-                self._emit(Dismissed(number, outcome.repeated, outcome.reason))
-                self._complain(m, outcome)
-            else:
-                self._place(number, outcome)
 
     def _place(self, number: int, outcome: Need | AttachedLoop | AttachedFix) -> None:
         if isinstance(outcome, Need):

@@ -95,8 +95,9 @@ class Continuity:
         flaw = flaw_of(raw.pose) or (None if abs(raw.stamp_ns) < 2**62 else "has an impossible stamp")
         c = raw.covariance
         variance = 0.0 if c is None else float(min(c[0, 0], c[1, 1]))
-        # A covariance that was always huge, or grew so, is no flag.
-        flagged = LOST_VARIANCE <= variance < math.inf and (flaw is not None or self._variance < LOST_VARIANCE / 10)
+        # A covariance that was always huge, grew so, or was unset until now, is no flag. RTAB-Map may double its own.
+        leapt = self._variance < LOST_VARIANCE / 10 and (self._variance > 0 or variance <= 2 * LOST_VARIANCE)
+        flagged = LOST_VARIANCE <= variance < math.inf and (flaw is not None or leapt)
         if flagged and (flaw or not is_origin(normalised(raw.pose))):
             if not self._lost:
                 text = f"odom: tracking was lost at {seconds(raw.stamp_ns)}; a new segment starts when it is back"
@@ -141,6 +142,7 @@ class Continuity:
         if self._journal is not None:
             # Odometry that began anew is nearer its own origin than it is to where the last run ended.
             anew = objection or math.hypot(*message.pose[:3]) < separation(last.pose, message.pose)[0]
+            anew = anew or (is_origin(message.pose) and len(self._journal) > 1)
             if anew or gap_ns > RESUME_NS:
                 return [self._break(message, "does not go on from the journal", Join.JUMP if anew else Join.GAP)]
         if self._lost:

@@ -70,7 +70,7 @@ class Link:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Received:
-    """A loop or fix as it came. `waits_for` is empty if the next record attaches it."""
+    """A loop or fix as it came. `waits_for` is empty if it can be attached at once."""
 
     id: int
     measurement: Measurement

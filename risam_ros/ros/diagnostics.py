@@ -20,9 +20,7 @@ class Diagnostics:
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._overruns = 0
 
-    def publish(self) -> None:
-        # In the order that records travel, so that one on the move is not missed and the backlog never reads 0 early.
-        backlog = self._recorder.backlog + self._supervisor.backlog
+    def publish(self, backlog: int) -> None:
         progress, received = self._supervisor.progress, self._inputs.received
         values = {
             "odometry_received": received["odom"],

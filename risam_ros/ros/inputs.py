@@ -11,6 +11,8 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from risam_ros.mapping import Fault, Notice
 
+from .polling import drain
+
 DEPTH = 20_000
 SILENCE_S = 5.0
 _DRAIN_S = 0.01
@@ -33,7 +35,8 @@ class Inputs:
 
         def on_messages(message: Any) -> None:
             on_message(message)
-            self._drain("odom")
+            # The executor takes one message from each topic in turn, which would let loops overtake their odometry.
+            drain(self._subscriptions["odom"], self._callbacks["odom"], _DRAIN_S)
 
         name = self._node.resolve_topic_name(topic)
         qos = QoSProfile(
@@ -61,16 +64,6 @@ class Inputs:
             self._said_silent = True
             topics = " or on ".join(self._describe(self._subscriptions[topic]) for topic in ("odom", "edge"))
             self._say(Notice(Fault.SILENCE, f"no odometry for {SILENCE_S:g} s: nothing heard on {topics}"))
-
-    def _drain(self, topic: str) -> None:
-        """The executor takes one message from each topic in turn, which would let loops overtake their odometry."""
-        subscription, deadline = self._subscriptions[topic], time.monotonic() + _DRAIN_S
-        while time.monotonic() < deadline:
-            with subscription.handle:
-                taken = subscription.handle.take_message(subscription.msg_type, False)
-            if taken is None:
-                return
-            self._callbacks[topic](taken[0])
 
     def _describe(self, subscription: Any) -> str:
         publishers = self._node.get_publishers_info_by_topic(subscription.topic_name)

@@ -3,6 +3,7 @@
 import gc
 import signal
 import sys
+import threading
 from contextlib import ExitStack
 
 import rclpy
@@ -16,10 +17,17 @@ from .node import RisamNode
 
 def main(args: list[str] | None = None) -> int:
     """Takes the usual `--ros-args`. Returns 0 after Ctrl-C or SIGTERM, and 1 if the node cannot start."""
-    stop: list[int] = []
+    statuses: list[int] = []
     # rclpy's own handlers shut the context down at once, under threads that still publish.
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda number, _: stop.append(number))
+        signal.signal(number, lambda *_: statuses.append(0))
+
+    def on_thread_failure(failure: threading.ExceptHookArgs) -> None:
+        """Without its threads the node would look alive and map nothing."""
+        threading.__excepthook__(failure)
+        statuses.append(1)
+
+    threading.excepthook = on_thread_failure
     # The longest that odometry waits for the threads that journal and publish the map.
     sys.setswitchinterval(0.0005)
     with ExitStack() as cleanup:
@@ -40,9 +48,9 @@ def main(args: list[str] | None = None) -> int:
         gc.freeze()
         executor = SingleThreadedExecutor()
         executor.add_node(node)
-        while not stop:
+        while not statuses:
             executor.spin_once()
-    return 0
+    return statuses[0]
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ from .conversions import correct_odometry
 from .inputs import Inputs
 from .log import NoticeLog
 from .parameters import declare_settings
+from .polling import Gate, drain
 from .protocol import Progress
 from .publishers import MapPublishers
 from .recorder import Recorder
@@ -29,6 +30,8 @@ from .services import Services
 from .supervisor import Supervisor
 
 _CLOCK_SKEW_NS = 60_000_000_000
+_CHORE_S = 0.002
+"""The longest that work which can wait may keep odometry waiting."""
 
 
 class RisamNode:
@@ -47,7 +50,7 @@ class RisamNode:
         self._corrections: deque[Progress] = deque(maxlen=1)
         self._clock_checked = False
 
-        self._odometry = node.create_publisher(Odometry, "~/odometry", 1000)
+        self._odometry = node.create_publisher(Odometry, "~/odometry", 10_000)
         self._publishers = MapPublishers(node, settings.map_frame)
         self._broadcaster = broadcaster.Broadcaster(node, settings, self._builder, say)
         self._supervisor = Supervisor(settings, journalled, self._on_progress, say)
@@ -59,6 +62,10 @@ class RisamNode:
         self._diagnostics = diagnostics.Diagnostics(node, self._inputs, self._recorder, self._supervisor, self._log)
         self._dispatch()
         self._subscribe()
+        # QoS events are rare, and there are some twenty sources of them.
+        self._events = Gate()
+        for source in node.waitables:
+            self._events.adopt(source)
 
         # These must run when simulated time is paused or has not begun.
         steady = Clock(clock_type=ClockType.STEADY_TIME)
@@ -73,8 +80,8 @@ class RisamNode:
     def feed(self, item: Input) -> None:
         if isinstance(item, Edge):
             self._inputs.heard_poses()
-        self._builder.backlog = self._recorder.backlog + self._supervisor.backlog
-        self._builder.add(item)
+        self._builder.backlog = self._backlog()
+        self._builder.add(item, _CHORE_S)
         self._dispatch()
 
     def _subscribe(self) -> None:
@@ -86,19 +93,21 @@ class RisamNode:
         adapters.subscribe(self._inputs, self._settings, self.feed, lambda: self._builder.map_number)
         moving = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
         static = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self._node.create_subscription(TFMessage, "/tf", self._on_transforms, moving)
+        # A robot's /tf is busy and never urgent here, so it is read on the tick, behind a gate that stays shut.
+        self._tf = self._node.create_subscription(TFMessage, "/tf", self._on_transforms, moving, callback_group=Gate())
         self._node.create_subscription(TFMessage, "/tf_static", self._on_transforms, static)
 
     def _on_odometry(self, message: Any) -> None:
         self._inputs.heard_poses()
         self._take_correction()
         odometry = messages.odometry_from(message)
-        self._builder.add(odometry)
+        self._builder.add(odometry, 0.0)
         if (map_from_odom := self._builder.correction_for(odometry)) is not None:
             map_from_body = correct_odometry(message, map_from_odom, self._settings.map_frame)
             self._odometry.publish(message)
             self._broadcaster.on_odometry(odometry.stamp_ns, map_from_body)
             self._check_clock(odometry.stamp_ns)
+        self._builder.attach_due(_CHORE_S)
         self._dispatch()
 
     def _on_transforms(self, message: Any) -> None:
@@ -128,15 +137,22 @@ class RisamNode:
         for notice in built.notices:
             self._log.say(notice)
 
+    def _backlog(self) -> int:
+        # In the order that records travel, so that one on the move is not missed and this never reads 0 early.
+        return self._builder.due + self._recorder.backlog + self._supervisor.backlog
+
     def _tick(self) -> None:
         self._take_correction()
         self._broadcaster.tick()
+        drain(self._tf, self._on_transforms, _CHORE_S)
+        self._builder.attach_due(_CHORE_S)
         self._dispatch()
         self._services.tick()
 
     def _check(self) -> None:
+        self._events.open_for(broadcaster.PERIOD_S)
         self._inputs.check()
-        self._diagnostics.publish()
+        self._diagnostics.publish(self._backlog())
 
     def _check_clock(self, odometry_ns: int) -> None:
         if self._clock_checked or not self._settings.publish_tf:

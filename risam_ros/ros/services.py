@@ -63,6 +63,8 @@ class Services:
             directory = directory_beneath(self._settings.save_directory, request.path)
         except RisamError as error:
             return self._answer(response, False, str(error))
+        self._builder.attach_due()
+        self._dispatch()
         await self._after(self._recorder.flushed())
         saved = await self._after(self._supervisor.save(directory, list(self._builder.turned_away)))
         return self._answer(response, saved.success, saved.message)

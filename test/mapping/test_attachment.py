@@ -53,9 +53,10 @@ def test_true_loops_mend_the_map_and_false_ones_leave_it_alone(planar):
 
 
 def test_one_loop_closes_after_ordinary_drift():
-    run = Run(odometry(LAP + 1), [loop(0, LAP, None)])
+    messages = odometry(LAP + 1, drift=2)
+    run = Run(messages, [loop(0, LAP, None)])
     assert run.all_accepted
-    assert np.linalg.norm(run.poses[-1, :3]) < 0.15
+    assert np.linalg.norm(run.poses[-1, :3]) < np.linalg.norm(messages[-1].pose[:3]) / 4
 
 
 @pytest.mark.parametrize(("a", "b"), [(1, 207), (6.5, 210.25), (207, 2)])

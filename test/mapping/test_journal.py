@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from mapping.robot import GOOD_M, LAP, Run, false_loops, loop, odometry, stamp, true_loops, worst_error
 
+from risam_ros import InvalidParameterError
 from risam_ros.mapping import Fault, JournalError, Mapper, Settings, Source, Status, is_journal, read_journal
 from risam_ros.mapping.builder import GraphBuilder
 from risam_ros.mapping.journal import Journal
@@ -141,3 +142,9 @@ def test_a_version_1_file_opens_and_can_be_continued(tmp_path):
         ("FIX", "WAITING"),
         ("LOOP_CLOSURE", "ACCEPTED"),
     ]
+
+
+def test_a_map_cannot_be_resumed_with_another_number_of_dimensions(path):
+    record(path, odometry(20), planar=True)
+    with pytest.raises(InvalidParameterError, match="planar:=true"):
+        record(path)

@@ -14,7 +14,7 @@ from risam_ros.mapping import Edge, Fix, Loop, Mapper, Odometry, Settings, Statu
 from risam_ros.mapping.builder import GraphBuilder
 from risam_ros.mapping.estimator import Estimator
 from risam_ros.mapping.record_text import decode, encode
-from risam_ros.mapping.records import NewMap
+from risam_ros.mapping.records import AttachedLoop, NewMap
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=40, phases=[Phase.generate])
 numbers = st.sampled_from([0.0, 1.0, -1.0, 0.3, 1e-300, 1e7, 1e300, math.nan, math.inf])
@@ -124,3 +124,12 @@ def test_a_loop_that_once_stopped_the_solver_is_refused_and_the_rest_are_solved(
     estimator.extend(records)
     estimator.work()
     assert [s.status for s in estimator.snapshot().loops] == [Status.ACCEPTED, Status.REFUSED, Status.ACCEPTED]
+
+
+def test_loops_freed_by_one_pose_can_be_attached_later_and_keep_their_order():
+    builder, loops = GraphBuilder(Settings()), true_loops()
+    for item in loops[:-1] + odometry() + loops[-1:]:
+        builder.add(item, limit_s=0.0)
+    assert builder.due == len(loops)
+    builder.attach_due()
+    assert [r.id for r in builder.take().records if isinstance(r, AttachedLoop)] == list(range(len(loops)))

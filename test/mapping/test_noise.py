@@ -14,6 +14,7 @@ ODOMETRY_COVARIANCES = {
     "zero": lambda i: np.zeros((6, 6)),
     "constant": lambda i: np.eye(6) * 0.1,
     "constant and huge": lambda i: np.eye(6) * 1e6,
+    "unset at first, then huge": lambda i: np.eye(6) * 1e6 * (i > 0),
     "cumulative": lambda i: np.eye(6) * 50.0 * i,
     "cumulative, rotation first": lambda i: np.diag([1e-7] * 3 + [1e-3] * 3) * i,
     "a degeneracy flag": lambda i: np.diag([i % 2, 0, 0, 0, 0, 0.0]),

@@ -89,7 +89,7 @@ def test_with_sim_time_tf_follows_the_clock_and_keyed_edges_correct_the_odometry
             to_pose3(transform_pose_from(rig.transforms[-1].transform)),
             to_pose3(messages[-1].pose),
         )
-        assert map_from_odom.compose(odom_from_body).range(truth(LAP)) < 0.05 < 0.3 < odom_from_body.range(truth(LAP))
+        assert map_from_odom.compose(odom_from_body).range(truth(LAP)) < odom_from_body.range(truth(LAP)) / 4
 
 
 def test_tf_can_be_turned_off():

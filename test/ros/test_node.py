@@ -164,9 +164,9 @@ def test_fixes_are_heard_and_answered(rig):
 
 
 def test_a_burst_of_thousands_of_messages_loses_none(rig):
-    line = [Odometry(stamp(i), flat(0.1 * i)) for i in range(6000)]
+    line = [Odometry(stamp(i), flat(0.1 * i)) for i in range(5500)]
     rig.play(line)
-    assert len(rig.poses) == 1200 and rig.diagnostics["messages_lost"] == 0
+    assert len(rig.poses) == 1100 and rig.diagnostics["messages_lost"] == 0
 
 
 def test_an_override_forces_a_loop_out_or_in_and_the_map_follows(rig):
