@@ -91,9 +91,9 @@ def test_graduation_closes_a_loop_that_is_a_hundred_sigmas_off():
 def test_a_strong_outlier_starts_each_schedule_later_and_a_known_inlier_has_none(monkeypatch, adjust, starts):
     solver, update, seen = corridor(adjust_mu_init=adjust), algorithm.graduated_isam2_update, []
 
-    def watched(tree, problem, affected, newest):
+    def watched(tree, problem, *others):
         seen.append([term.mu for term in problem.untrusted])
-        return update(tree, problem, affected, newest)
+        return update(tree, problem, *others)
 
     monkeypatch.setattr(algorithm, "graduated_isam2_update", watched)
     for count, start in enumerate(starts):

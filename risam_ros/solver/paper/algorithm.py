@@ -20,13 +20,15 @@ MOST_FINAL_STEPS = 10
 
 
 def graduated_isam2_update(
-    tree: BayesTree, problem: Problem, affected: list[Term], newest: set[int]
+    tree: BayesTree, problem: Problem, affected: list[Term], moved: list[Term], newest: set[int]
 ) -> tuple[gtsam.VectorValues, list[Term]]:
     """Algorithm 2: linearise the affected factors under their mu, and eliminate the top of the tree again.
 
+    The factors on variables that fluid relinearisation has `moved` are linearised too, but keep their weights.
     Returns the Gauss-Newton solution, and the factors whose mu is not yet final.
     """
-    solution = tree.update(problem.linearize(affected), newest)
+    problem.weigh(affected)
+    solution = tree.update(problem.linearize(affected + moved), newest)
     if solution is None:  # A known inlier has lost its rank, so no variable is sure to be determined.
         solution = tree.update({~key: hold(key, dim) for key, dim in problem.estimate.dims().items()}, newest)
     return problem.delta if solution is None else solution, [term for term in affected if term.mu < MU_FINAL]
@@ -39,16 +41,16 @@ def risam(tree: BayesTree, problem: Problem, new: list[Term], step: StepRule, ad
     involved = [term for term in problem.touching(top) if term.graduated and top.issuperset(term.keys)]
     for term in involved:
         term.mu = term.mu_init
-    affected = _union(new, involved, problem.fluid_relinearization())
+    affected, moved = list(dict.fromkeys(new + involved)), problem.fluid_relinearization()
     while True:
-        solution, convex = graduated_isam2_update(tree, problem, affected, newest)
+        solution, convex = graduated_isam2_update(tree, problem, affected, moved, newest)
         problem.move_to(step(DogLeg(problem.delta, solution, tree.system), problem.cost_function()))
         yield
         if not convex:
             break
         # A convex step bends the map towards the outliers. Linearised there, it does not come straight again.
         bent = any(term.mu <= CONVEX_UP_TO for term in convex)
-        affected = _union(convex, [] if bent else problem.fluid_relinearization())
+        affected, moved = convex, [] if bent else problem.fluid_relinearization()
         mus = next_mu([term.mu for term in convex], [term.mu_init for term in convex])
         for term, mu in zip(convex, mus.tolist(), strict=True):
             term.mu = mu
@@ -61,21 +63,25 @@ def converge(
 ) -> Generator[None, None, bool]:
     """Base iSAM2 updates at the final mu, until no variable strays and no weight is stale. Says if it got there."""
     for _ in range(MOST_FINAL_STEPS):
-        affected = _union(new, problem.fluid_relinearization(), problem.stale() if reweigh else [])
-        if not affected:
+        affected, moved = new + (problem.stale() if reweigh else []), problem.fluid_relinearization()
+        if not (affected or moved):
             return True
-        problem.move_to(graduated_isam2_update(tree, problem, affected, newest)[0])
+        problem.move_to(graduated_isam2_update(tree, problem, affected, moved, newest)[0])
         new = []
         yield
     return False
 
 
 def adjust_mu_init(problem: Problem, terms: list[Term]) -> None:
-    """Start a strong outlier's next schedule one step later, and a strong inlier's a little earlier."""
-    for term, chi2 in zip(terms, problem.chi2(terms).tolist(), strict=True):
-        if chi2 > chi2_quantile(STRONG_OUTLIER, term.factor.dim()):
+    """Start a strong outlier's next schedule one step later, and a strong inlier's a little earlier.
+
+    As in the authors' code, the residual is held to the thresholds unsquared. Squared, one true loop in ten would
+    count as a strong outlier, and soon never be graduated again.
+    """
+    for term, residual in zip(terms, (problem.chi2(terms) ** 0.5).tolist(), strict=True):
+        if residual > chi2_quantile(STRONG_OUTLIER, term.factor.dim()):
             term.mu_init = float(next_mu(term.mu_init, 0.0))
-        elif chi2 < chi2_quantile(STRONG_INLIER, term.factor.dim()):
+        elif residual < chi2_quantile(STRONG_INLIER, term.factor.dim()):
             term.mu_init = max(0.0, term.mu_init - 0.1)
 
 
@@ -84,7 +90,3 @@ def chi2_quantile(probability: float, dim: int) -> float:
     """By Wilson and Hilferty's approximation, which is within 5% for the probabilities used here."""
     variance = 2 / (9 * dim)
     return float(dim * (1 - variance + NormalDist().inv_cdf(probability) * variance**0.5) ** 3)
-
-
-def _union(*lists: list[Term]) -> list[Term]:
-    return list(dict.fromkeys(term for terms in lists for term in terms))

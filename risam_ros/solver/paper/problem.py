@@ -15,8 +15,12 @@ RELINEARIZE_THRESHOLD = 0.1
 """iSAM2's default, in metres and radians."""
 NEGLIGIBLE_WEIGHT = 1e-6
 """A lighter factor (with c = 3, one 95 sigma off at the end of its schedule) would only fill the tree in."""
-STALE_WEIGHT = 1.2
-"""A factor is weighted again when the estimate implies a weight this many times larger or smaller."""
+TOO_LIGHT, TOO_HEAVY = 1.05, 4.0
+"""A factor is weighted again when the estimate implies a weight this many times larger, or smaller.
+
+Weights taken while an outlier bent the map are too light. Chasing those a little too heavy would go beyond the paper's
+one step at the final mu, and drive true loops out: the less a loop weighs, the more its residual grows.
+"""
 
 
 @dataclass(slots=True, eq=False)
@@ -99,7 +103,7 @@ class Problem:
         terms = [term for term in self.untrusted if term.forced is None]
         weights = sig_weight(self.chi2(terms), MU_FINAL, self._c)
         ratios = (weights + NEGLIGIBLE_WEIGHT) / (np.array([term.weight for term in terms]) + NEGLIGIBLE_WEIGHT)
-        return [terms[i] for i in np.flatnonzero((ratios > STALE_WEIGHT) | (ratios < 1 / STALE_WEIGHT)).tolist()]
+        return [terms[i] for i in np.flatnonzero((ratios > TOO_LIGHT) | (ratios < 1 / TOO_HEAVY)).tolist()]
 
     def cost_function(self) -> Cost:
         """Equation 1 as a function of delta, each factor under its present mu."""
@@ -114,14 +118,16 @@ class Problem:
 
         return cost
 
-    def linearize(self, terms: list[Term]) -> dict[int, gtsam.LinearContainerFactor | None]:
-        """Each factor at the linearisation point, weighted by its kernel at the estimate; None if it has no pull."""
-        graduated = [term for term in terms if term.graduated]
-        if graduated:
+    def weigh(self, terms: list[Term]) -> None:
+        """Give each factor the weight of its kernel, under its mu, at the estimate."""
+        if graduated := [term for term in terms if term.graduated]:
             weights = sig_weight(self.chi2(graduated), [term.mu for term in graduated], self._c)
             for term, weight in zip(graduated, weights.tolist(), strict=True):
                 term.weight = weight
-        return {term.index: self._linear(term) for term in terms}
+
+    def linearize(self, terms: list[Term]) -> dict[int, gtsam.LinearContainerFactor | None]:
+        """Each factor at the linearisation point, under its weight; None for one that has no pull."""
+        return {term.index: self._linear(term) for term in dict.fromkeys(terms)}
 
     def _linear(self, term: Term) -> gtsam.LinearContainerFactor | None:
         quadratic = term.trusted or term.forced
