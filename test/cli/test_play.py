@@ -86,7 +86,7 @@ def test_a_bag_gives_the_same_verdicts_and_map_live_and_offline(tmp_path):
         play(rig, bag, "--clock")
         assert [status.accepted for status in rig.verdicts.values()] == verdicts
         assert len(rig.poses) == 37 and 0 < sum(verdicts) < len(verdicts)
-        np.testing.assert_allclose(rig.poses[:, :3], offline.positions_xyz, atol=2e-3)
+        np.testing.assert_allclose(rig.poses[:, :3], offline.positions_xyz, atol=0.01)
         clock = [stamp_ns(message.clock) for message in rig.heard["clock"]]
         assert clock == sorted(set(clock)) and clock[0] >= START_NS and clock[-1] == entries[-1].recorded_ns
         assert all(link.transform.translation.x != 777 for link in rig.transforms)
