@@ -1,7 +1,7 @@
 """Input checks. They all run before anything is changed, so bad input leaves the solver as it was."""
 
 import math
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,6 +12,9 @@ from .engine import Measurement
 from .errors import InvalidFactorError, InvalidParameterError, InvalidValueError
 from .variables import name_of, pack, unpack
 
+_BETWEENS = {gtsam.BetweenFactorPose2: (gtsam.Pose2, 3), gtsam.BetweenFactorPose3: (gtsam.Pose3, 6)}
+_GAUSSIANS = {gtsam.noiseModel.Gaussian, gtsam.noiseModel.Diagonal, gtsam.noiseModel.Isotropic, gtsam.noiseModel.Unit}
+_BOOLS = (bool, np.bool_)
 _LARGEST = 1e200
 """Of the squared, whitened residuals and derivatives. Beyond it, the products that elimination forms may overflow."""
 
@@ -44,15 +47,45 @@ def checked_factors(
     factors: gtsam.NonlinearFactorGraph | None,
     known_inliers: bool | Iterable[int],
     first_id: int,
-    value_of: Callable[[int], Any],
+    kinds: Mapping[int, type],
+    variables: dict[int, Any],
+    estimate: Callable[[int], Any],
 ) -> list[Measurement]:
-    """`value_of` gives a variable's value, or None if it has none."""
+    """`kinds` has the types of the known variables, and `estimate` their values. `variables` are the new ones."""
     if factors is None:
         return []
     if not isinstance(factors, gtsam.NonlinearFactorGraph):
         raise InvalidFactorError(f"factors must be a gtsam.NonlinearFactorGraph, not {type(factors).__name__}")
-    trusted = _trusted_indices(known_inliers, factors.size())
-    return [_checked(factors.at(i), i, first_id + i, i in trusted, value_of) for i in range(factors.size())]
+    size, batch = factors.size(), []
+    trusted = _trusted_indices(known_inliers, size)
+    for index in range(size):
+        factor = factors.at(index)
+        if factor is None:
+            raise InvalidFactorError(f"factor {index} is an empty slot")
+        keys, types = factor.keys(), []
+        for key in keys:
+            if key not in kinds and key not in variables:
+                raise InvalidValueError(f"factor {index} is on variable {name_of(key)}, which has no initial value")
+            types.append(kinds.get(key) or type(variables[key]))
+        covariance = _covariance_of_sound_between(factor, keys, types)
+        if covariance is None:
+            at = {key: variables[key] if key in variables else estimate(key) for key in keys}
+            factor = _checked(factor, index, index in trusted, at)
+            covariance = _covariance_of_sound_between(factor, keys, types)
+        batch.append(Measurement(first_id + index, factor, keys, index in trusted, covariance))
+    return batch
+
+
+def _covariance_of_sound_between(factor: Any, keys: list[int], types: list[type]) -> Any:
+    """Nearly all factors are betweens on poses, which can be seen to be sound without evaluating them."""
+    pose, dim = _BETWEENS.get(type(factor), (None, 0))
+    if types != [pose, pose] or keys[0] == keys[1] or type(noise := factor.noiseModel()) not in _GAUSSIANS:
+        return None
+    covariance, matrix = noise.covariance(), factor.measured().matrix()
+    if len(covariance) != dim or not np.vdot(matrix, matrix) < _LARGEST**0.25:
+        return None
+    variances = covariance.diagonal().tolist()
+    return covariance if sum(variances) < 1e30 and min(variances) > 1e-30 else None
 
 
 def _is_finite(values: gtsam.Values) -> bool:
@@ -60,7 +93,7 @@ def _is_finite(values: gtsam.Values) -> bool:
 
 
 def _trusted_indices(known_inliers: bool | Iterable[int], size: int) -> Container[int]:
-    if isinstance(known_inliers, bool | np.bool_):
+    if isinstance(known_inliers, _BOOLS):
         return range(size if known_inliers else 0)
     if not isinstance(known_inliers, Iterable):
         raise InvalidParameterError(f"known_inliers must be a bool or indices into factors, not {known_inliers!r}")
@@ -71,21 +104,15 @@ def _trusted_indices(known_inliers: bool | Iterable[int], size: int) -> Containe
     return set(indices)
 
 
-def _checked(factor: Any, index: int, factor_id: int, trusted: bool, value_of: Callable[[int], Any]) -> Measurement:
-    if factor is None:
-        raise InvalidFactorError(f"factor {index} is an empty slot")
+def _checked(factor: Any, index: int, trusted: bool, variables: dict[int, Any]) -> Any:
     keys = factor.keys()
 
     def refuse(cause: str) -> InvalidFactorError:
         names = ", ".join(map(name_of, keys))
         return InvalidFactorError(f"factor {index} ({type(factor).__name__} on {names or 'nothing'}) {cause}")
 
-    variables = {key: value_of(key) for key in keys}
     if not keys or len(variables) < len(keys):
         raise refuse("must be on one or more variables, each named once")
-    for key, value in variables.items():
-        if value is None:
-            raise InvalidValueError(f"factor {index} is on variable {name_of(key)}, which has no initial value")
     if not trusted:
         if not isinstance(factor, gtsam.NoiseModelFactor):
             raise refuse("has no noise model to be judged by: pass it as a known inlier")
@@ -101,7 +128,7 @@ def _checked(factor: Any, index: int, factor_id: int, trusted: bool, value_of: C
         raise refuse("is not finite: check its measurement, and that its covariance is positive definite")
     if isinstance(factor, gtsam.CustomFactor) and rows.shape[1] != pack(variables).dim() + 1:
         raise refuse("has Jacobians whose columns do not match its variables' dimensions")
-    return Measurement(factor_id, factor, keys, trusted)
+    return factor
 
 
 def _without_kernel(factor: gtsam.NoiseModelFactor) -> gtsam.NoiseModelFactor:

@@ -14,9 +14,11 @@ class Measurement:
     """A factor that has passed the input checks."""
 
     id: int
-    factor: gtsam.NoiseModelFactor
+    factor: Any
     keys: list[int]
     trusted: bool
+    covariance: Any = None
+    """Given for a between factor that ties one pose to another in every direction."""
 
 
 class Engine(Protocol):

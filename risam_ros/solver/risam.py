@@ -28,7 +28,7 @@ class RiSAM:
             raise InvalidParameterError(f"params must be a RiSAMParams, not {type(params).__name__}")
         self._engine: Engine = PaperEngine(params) if params.is_paper else ScreenedEngine(params)
         self._work: deque[Iterator[None]] = deque()
-        self._keys: set[int] = set()
+        self._kinds: dict[int, type] = {}
         self._queued: dict[int, Any] = {}  # Initial values that wait behind pending work.
         self._trusted = bytearray()  # By factor id.
 
@@ -48,18 +48,16 @@ class RiSAM:
         answer comes, never the answer.
         """
         deadline = time.perf_counter() + checked_budget(budget_ms)
-        variables = checked_values(values, self._keys)
-
-        def value_of(key: int) -> Any:
-            return self.estimate(key) if key in self._keys else variables.get(key)
-
-        batch = checked_factors(factors, known_inliers, len(self._trusted), value_of)
+        variables = checked_values(values, self._kinds)
+        batch = checked_factors(factors, known_inliers, len(self._trusted), self._kinds, variables, self.estimate)
+        first_id = len(self._trusted)
+        for measurement in batch:
+            self._trusted.append(measurement.trusted)
+        for key, value in variables.items():
+            self._kinds[key], self._queued[key] = type(value), value
         if batch or variables:
-            self._keys.update(variables)
-            self._queued.update(variables)
-            self._trusted.extend(m.trusted for m in batch)
             self._work.append(self._absorb(batch, variables))
-        return UpdateResult(tuple(m.id for m in batch), self._run(deadline))
+        return UpdateResult(tuple(range(first_id, len(self._trusted))), self._run(deadline))
 
     def override(self, factor_id: int, inlier: bool | None, *, budget_ms: float | None = None) -> UpdateResult:
         """Force an untrusted factor in (True) or out (False), or let the solver judge it again (None)."""
@@ -79,7 +77,7 @@ class RiSAM:
             values = self._engine.estimate()
             values.insert(pack(self._queued))
             return values
-        if key not in self._keys:
+        if key not in self._kinds:
             raise UnknownIdError(f"there is no variable with key {key!r}")
         return self._queued[key] if key in self._queued else self._engine.estimate_at(key)
 
@@ -112,8 +110,14 @@ class RiSAM:
         yield from self._engine.absorb(batch, variables)
 
     def _run(self, deadline: float) -> tuple[Verdict, ...]:
-        while self._work and not any(time.perf_counter() >= deadline for _ in self._work[0]):
-            self._work.popleft()
+        self._work_until(deadline)
         news = tuple(self._engine.news)
         self._engine.news.clear()
         return news
+
+    def _work_until(self, deadline: float) -> None:
+        while self._work:
+            for _ in self._work[0]:
+                if time.perf_counter() >= deadline:
+                    return
+            self._work.popleft()

@@ -33,6 +33,7 @@ def value_at(values: gtsam.Values, key: int) -> Any:
             value = read(values, key)
         except RuntimeError:
             continue
-        _readers[0], _readers[index] = read, _readers[0]
+        if index:
+            _readers.insert(0, _readers.pop(index))
         return value
     raise InvalidValueError(f"variable {name_of(key)} is of a type that GTSAM's Python wrapper cannot read")

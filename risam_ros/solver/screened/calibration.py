@@ -6,7 +6,7 @@ so the posterior finds the lowest cluster, however many are false and whichever 
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,23 +24,23 @@ _BY_LIMIT = _RELATIVE_LIMITS.argsort()
 _STATED = int(np.flatnonzero((_VARIANCE == 1) & (_NU == _TAILS[-1]))[0])
 _LOG_PRIOR = -np.maximum(2.0 * _LOG_VARIANCE, -0.35 * _LOG_VARIANCE) - 2.0 * (_NU == _TAILS[0])
 """To believe the noise larger than stated opens the gate, so that takes more evidence than to believe it smaller."""
-_MOST_EVIDENCE = 3.0
+_LEAST_EVIDENCE, _MOST_EVIDENCE = 0.1, 3.0
 """Nats that one measurement can give."""
 _MOST_DOUBT = 40.0
 """Nats that any scale can fall behind, so that the estimate follows a change."""
 _BORROWED = 6.0
 """Nats by which measurements in the other regime can set a scale back."""
 _LEAST_TRUE_SHARE = 0.05
-_STATED_SHARE = 3e-3
-"""The belief, whatever came before, that the next measurement is as noisy as it says."""
+_STATED_DOUBT = 20
+"""Whatever came before, the next measurement may be as noisy as it says. That belief fades after about this many."""
+_NOTABLE = 3.5
 _EXACT = 1e-9
 """A chi-square below this is of a measurement with no noise or no redundancy, and says nothing of scale."""
 _DRIFT_VARIANCE_RATIO = 20.0
 _FRACTIONS = np.array([[1], [0.2], [0.04], [5e-3], [5e-4], [0]])
 
 
-@dataclass(frozen=True, slots=True)
-class Innovation:
+class Innovation(NamedTuple):
     """A whitened residual against its own noise plus the map's, both as stated."""
 
     chi2: float
@@ -53,7 +53,9 @@ class Innovation:
     def of(cls, residual: Matrix, map_covariance: Matrix, log_random: float) -> "Innovation":
         variances, axes = np.linalg.eigh(map_covariance)
         variances = 1 + np.maximum(variances, 0)
-        return cls(float((residual.dot(axes) ** 2).dot(1 / variances)), math.log(math.prod(variances.tolist())), log_random)
+        return cls(
+            float((residual.dot(axes) ** 2).dot(1 / variances)), math.log(math.prod(variances.tolist())), log_random
+        )
 
 
 def _chi2_limit(dim: int) -> float:
@@ -86,12 +88,23 @@ class Calibration:
         self._log_peak = self._temper * np.array(peak)
         self._log_volume = self._temper / 2 * dim * _LOG_VARIANCE
         self._tail_power = self._temper / 2 * (_NU + dim)
-        self._last: tuple[Innovation | None, Matrix] = None, self._log_peak
+        self._changed = False
+        self._reported = [1.0, *self.limits]
+        self._lessons: list[tuple[float, float, float, float]] = []
         if enabled:
             self._refresh()
 
     def limit(self, innovation: Innovation) -> float:
         return self.limits[innovation.log_det > self._drift_log_det]
+
+    def variance_at(self, chi2: float) -> float:
+        """The squared scale at which this chi-square is the 0.999 quantile."""
+        return 2 * chi2 / self.stated_limit
+
+    def has_changed(self) -> bool:
+        """Whether the scale or a limit has moved enough to matter since this last said so."""
+        changed, self._changed = self._changed, False
+        return changed
 
     def gate(self, innovation: Innovation) -> float:
         """As `limit`, but what the stated noise allows always passes."""
@@ -99,8 +112,13 @@ class Calibration:
 
     def log_odds(self, innovation: Innovation) -> float:
         """How much likelier the innovation is from a true measurement than from a false one."""
-        shares = self._shares[int(innovation.log_det > self._drift_log_det)]
-        return math.log(shares.dot(self._odds_of(innovation)) + 1e-300)
+        odds = self._odds(innovation.chi2, innovation.log_random - innovation.log_det)
+        return math.log(self._shares[int(innovation.log_det > self._drift_log_det)].dot(odds) + 1e-300)
+
+    def log_odds_against_chance(self, misfit: float, log_random: float) -> float:
+        """How improbable it is that a false measurement has a residual this small. It needs no map covariance."""
+        radius2 = max(misfit, self.scale**2 * self.dim)
+        return self._temper / 2 * (log_random - self.dim * (math.log(radius2 / self.dim) + 1))
 
     def best_log_odds(self, residual: Matrix, bound: Matrix, log_random: float) -> float:
         """The same, for the kindest guess at a map covariance of which only an upper bound is known."""
@@ -113,15 +131,19 @@ class Calibration:
     def learn(self, innovation: Innovation, weight: float = 1.0) -> None:
         if not self._enabled or innovation.chi2 < _EXACT:
             return
-        odds = self._odds_of(innovation)
-        most = math.log1p(_LEAST_TRUE_SHARE * odds.max())
-        if most < 0.1:
-            return
-        evidence = np.maximum(np.log1p(_LEAST_TRUE_SHARE * odds), most - _MOST_EVIDENCE)
-        self._evidence[int(innovation.log_det > self._drift_log_det)] += weight * evidence
-        self.count += 1
-        if self.count < 32 or self.count % 4 == 0 or innovation.chi2 > self.limit(innovation) / 4:
-            self._refresh()
+        self._lessons.append((innovation.chi2, innovation.log_det, innovation.log_random, weight))
+        # A settled posterior hardly moves, so it is brought up to date in batches.
+        if len(self._lessons) > min(self.count // 4, 15):
+            chi2, log_det, log_random, weights = np.array(self._lessons).T
+            self._lessons.clear()
+            evidence = np.log1p(_LEAST_TRUE_SHARE * self._odds(chi2[:, None], (log_random - log_det)[:, None]))
+            most = evidence.max(axis=1)
+            weights *= most > _LEAST_EVIDENCE
+            drift = log_det > self._drift_log_det
+            self._evidence += (weights * [~drift, drift]).dot(np.maximum(evidence, most[:, None] - _MOST_EVIDENCE))
+            self.count += int(np.count_nonzero(weights))
+            if weights.any():
+                self._refresh()
 
     def _refresh(self) -> None:
         self._evidence = np.maximum(self._evidence - self._evidence.max(axis=1, keepdims=True), -_MOST_DOUBT)
@@ -135,14 +157,11 @@ class Calibration:
         limits = self._limits[_BY_LIMIT]
         cautious, typical = (limits[(below < share).sum(axis=1)].tolist() for share in (0.999, 0.5))
         self.limits = [max(t, min(c, self.stated_limit)) for c, t in zip(cautious, typical, strict=True)]
-        shares[:, _STATED] += _STATED_SHARE
+        shares[:, _STATED] += 1 / (self.count + _STATED_DOUBT) ** 1.5
+        now = [self.scale**2, *self.limits]
+        if any(not 1 / _NOTABLE < new / old < _NOTABLE for new, old in zip(now, self._reported, strict=True)):
+            self._changed, self._reported = True, now
         self._shares = shares
-
-    def _odds_of(self, innovation: Innovation) -> Matrix:
-        """At each point of the grid. A measurement is asked about several times in a row."""
-        if self._last[0] is not innovation:
-            self._last = innovation, self._odds(innovation.chi2, innovation.log_random - innovation.log_det)
-        return self._last[1]
 
     def _odds(self, chi2: float | Matrix, log_narrower: float | Matrix) -> Matrix:
         # Once drift is as wide as the map, true and false measurements look alike: even odds, not odds against.

@@ -15,26 +15,31 @@ from .odometry import Matrix
 
 _GENERAL_OUTLIER_LOG_VARIANCE = 9.2
 """Where geometry does not say how wrong a false measurement is, take it as about 100 sigmas."""
+_UNTESTED = Innovation(0.0, 0.0, 0.0)
 
 
 @dataclass(slots=True, eq=False)
 class Case:
+    id: int
     measurement: Measurement
     loop: Loop | None
     """None unless it is a between factor on poses."""
     calibration: Calibration
-    innovation: Innovation = Innovation(0.0, 0.0, 0.0)
+    innovation: Innovation = _UNTESTED
     """From its last test."""
     misfit: float = 0.0
-    """Its own chi-square at the estimate when it was last turned down."""
+    """Its chi-square against its own noise alone, at its last test."""
     group: Group | None = None
     forced: bool = False
-    ghost: Measurement | None = None
-    """With parking off, its down-weighted stand-in in the tree."""
 
     @property
-    def id(self) -> int:
-        return self.measurement.id
+    def log_random(self) -> float:
+        return self.loop.log_random if self.loop else self.calibration.dim * _GENERAL_OUTLIER_LOG_VARIANCE
+
+    @property
+    def limit(self) -> float:
+        """The largest chi-square that fits. Without a loop's geometry, nothing within the stated noise is doubted."""
+        return max(*self.calibration.limits, 0.0 if self.loop else self.calibration.stated_limit)
 
     def residual(self, at: dict[int, Any]) -> Matrix:
         """Whitened, at these values of its variables."""
@@ -42,15 +47,13 @@ class Case:
             return self.loop.residual(at[self.loop.old.key], at[self.loop.new.key])
         return np.asarray(self.measurement.factor.whitenedError(pack(at)))
 
-    @property
-    def log_random(self) -> float:
-        return self.loop.log_random if self.loop else self.calibration.dim * _GENERAL_OUTLIER_LOG_VARIANCE
-
 
 @dataclass(slots=True, eq=False)
 class Group:
     """Parked measurements that may be right together."""
 
     members: list[Case] = field(default_factory=list)
+    log_odds: float = 0.0
+    """Of the best agreement between two of its loops, against chance."""
     appeals_at: int = 2
     """The size at which it is next worth hearing."""

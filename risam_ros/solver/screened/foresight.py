@@ -41,7 +41,10 @@ class Foresight:
         old, new = sorted(keys, key=lambda key: self._stops[key].rank)
         seen_from_new = self._partners[new][-_MOST_PARTNERS:]
         likely = dict.fromkeys([*joints, *self._along(new, 1), *seen_from_new])
-        for key in [old, *(key for step in range(_REACH) for seen in seen_from_new for key in self._along(seen, step + 1))]:
+        for key in [
+            old,
+            *(key for step in range(_REACH) for seen in seen_from_new for key in self._along(seen, step + 1)),
+        ]:
             if len(likely) < _MOST_LIFTED:
                 likely.update(dict.fromkeys([key, *self._partners.get(key, ())[-_MOST_PARTNERS:]]))
         lifted = [key for key in likely if key not in keys and key in self._tree]

@@ -5,15 +5,13 @@ import math
 from collections import OrderedDict
 from collections.abc import Iterator
 
-from .calibration import Innovation
+from .calibration import Calibration, Innovation
 from .case import Case, Group
 from .loop import Loop
-from .tree import X
 
-_LOG_ODDS_TO_AGREE = math.log(X("PAIR", 100))
-_RECENT = 128
-_NEAREST = 2
-_FARTHEST_STEPS = X("FAR", 100)
+LOG_ODDS_TO_AGREE = math.log(100)
+_RECENT, _NEAREST = 64, 2
+_FARTHEST_STEPS = 100
 """Of odometry between two loops that may second each other."""
 
 
@@ -29,19 +27,19 @@ class Parking:
         self.cases: dict[int, Case] = {}
         """In the order in which they were parked."""
         self._rota: OrderedDict[int, Case] = OrderedDict()
-        self._last_on: dict[tuple[int, int], Case] = {}
+        self._last_on: dict[tuple[Calibration, int | None], Case] = {}
 
     def add(self, case: Case) -> None:
         self.cases[case.id] = self._rota[case.id] = case
 
     def remove(self, case: Case) -> None:
-        self.cases.pop(case.id, None)
-        self._rota.pop(case.id, None)
+        if self.cases.pop(case.id, None):
+            del self._rota[case.id]
         if case.group:
             case.group.members.remove(case)
             case.group = None
 
-    def newest(self, count: int = _RECENT) -> Iterator[Case]:
+    def newest(self, count: int) -> Iterator[Case]:
         return itertools.islice(reversed(self.cases.values()), count)
 
     def next_in_turn(self) -> Case:
@@ -50,39 +48,50 @@ class Parking:
         self._rota.move_to_end(case.id)
         return case
 
-    def near(self, loop: Loop, count: int = _RECENT) -> list[Case]:
-        """The recently parked loops whose ends are close to this one's, nearest first."""
-        steps = [(loop.steps_to(c.loop), c.id, c) for c in self.newest(count) if c.loop and c.loop is not loop]
-        return [case for _, _, case in sorted(step for step in steps if step[0] <= _FARTHEST_STEPS)]
+    def break_run(self, calibration: Calibration) -> None:
+        """A measurement of this kind was accepted, so the next to be parked does not follow the last."""
+        self._last_on.pop((calibration, None), None)
 
-    def gather(self, case: Case, previous: Case | None) -> Group:
-        """Put a measurement in a group. `previous` is the one of its kind that came just before it."""
-        allies = self._agreeing(case) if case.loop else self._related(case, previous)
-        case.group = case.group or Group([case])
-        for ally in allies:
-            small, large = sorted([ally.group or Group([ally]), case.group], key=lambda group: len(group.members))
-            if small is not large:
-                large.members += small.members
-                large.appeals_at = max(large.appeals_at, small.appeals_at)
-                for member in small.members:
-                    member.group = large
-                ally.group = large
-        return case.group
-
-    def _agreeing(self, case: Case) -> list[Case]:
-        assert case.loop is not None
-        allies = []
-        for other in self.near(case.loop)[:_NEAREST]:
+    def gather(self, case: Case) -> tuple[Group, int]:
+        """Put a parked measurement in a group. Also says among how many parked neighbours it is, itself included."""
+        group = case.group = case.group or Group([case])
+        if not case.loop:
+            for ally in self._related(case):
+                group = _merge(group, ally)
+            return group, len(group.members)
+        loop, calibration = case.loop, case.calibration
+        near = [
+            (steps, other.id, other)
+            for other in self.newest(_RECENT)
+            if other is not case and other.loop and (steps := loop.steps_to(other.loop)) <= _FARTHEST_STEPS
+        ]
+        for _, _, other in sorted(near)[:_NEAREST]:
             innovation = cycle(case, other.loop)
-            calibration = case.calibration
-            if innovation.chi2 <= calibration.gate(innovation) and calibration.log_odds(innovation) >= _LOG_ODDS_TO_AGREE:
-                allies.append(other)
-        return allies
+            if innovation.chi2 <= calibration.gate(innovation):
+                log_odds = calibration.log_odds(innovation)
+                if log_odds >= LOG_ODDS_TO_AGREE:
+                    group = _merge(group, other)
+                    group.log_odds = max(group.log_odds, log_odds)
+        return group, len(near) + 1
 
-    def _related(self, case: Case, previous: Case | None) -> list[Case]:
-        """Other factors have no cheap test of agreement. Those that may share a cause are heard together."""
-        related = [previous]
-        for key in case.measurement.keys:
-            related.append(self._last_on.get((id(case.calibration), key)))
-            self._last_on[id(case.calibration), key] = case
-        return [other for other in related if other and other is not case and other.id in self.cases]
+    def _related(self, case: Case) -> list[Case]:
+        """Other factors have no cheap test of agreement. Those in a row, or on one variable, are heard together."""
+        related = []
+        for key in (None, *case.measurement.keys):
+            other = self._last_on.get((case.calibration, key))
+            if other and other is not case and other.id in self.cases:
+                related.append(other)
+            self._last_on[case.calibration, key] = case
+        return related
+
+
+def _merge(group: Group, ally: Case) -> Group:
+    if ally.group is group:
+        return group
+    small, large = sorted([ally.group or Group([ally]), group], key=lambda each: len(each.members))
+    large.members += small.members
+    large.log_odds = max(large.log_odds, small.log_odds)
+    large.appeals_at = max(large.appeals_at, small.appeals_at)
+    for member in (*small.members, ally):
+        member.group = large
+    return large

@@ -3,15 +3,17 @@
 from collections.abc import Iterable
 
 from ..engine import Measurement
+from .odometry import Odometry
 
 _WORLD = -1
 """What a measurement on a single variable ties it to."""
 
 
 class Pieces:
-    """Union-find over keys."""
+    """Union-find over chains of odometry and the variables outside them."""
 
-    def __init__(self, measurements: Iterable[Measurement] = ()) -> None:
+    def __init__(self, odometry: Odometry, measurements: Iterable[Measurement] = ()) -> None:
+        self._stops = odometry.stops
         self._parent: dict[int, int] = {}
         for measurement in measurements:
             self.join(measurement)
@@ -26,10 +28,12 @@ class Pieces:
 
     def _roots(self, measurement: Measurement) -> set[int]:
         keys = measurement.keys
-        return {self._root(key) for key in (keys if len(keys) > 1 else (*keys, _WORLD))}
+        return set(map(self._root, keys if len(keys) > 1 else (*keys, _WORLD)))
 
     def _root(self, key: int) -> int:
         parent = self._parent
+        if (stop := self._stops.get(key)) is not None:
+            key = stop.chain.root
         while (above := parent.get(key)) is not None:
             parent[key] = key = parent.get(above, above)
         return key

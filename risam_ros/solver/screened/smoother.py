@@ -10,23 +10,23 @@ import numpy as np
 from ..engine import Measurement
 from ..variables import pack, value_at
 from .foresight import Foresight
-from .odometry import POSES, Chain, Odometry, Stop
-from .tree import GTSAM_ERRORS, Tree, X, graph_of
+from .odometry import POSES, Chain, Odometry, Pose, Stop
+from .tree import GTSAM_ERRORS, Tree, graph_of
 from .window import Window
 
 _FIRST_ANCHOR_SIGMA, _ANCHOR_SIGMA = 1e2, 1e4
 """Of the priors that hold loose variables. When two pieces are joined, the later one is the one to move."""
-_COARSEST = X("COARSE", 0.02)
+_COARSEST = 0.05
 """Metres or radians. However noisy the measurements, the linear model's error is kept below about this."""
-_SMALL_TREE = X("SMALL", 200)
+_SMALL_TREE = 100
 """Variables. Below it precision costs next to nothing, so the tolerances are tighter."""
-_UPDATES_PER_RELINEARIZATION = X("EVERY", 0.02)
+_UPDATES_PER_RELINEARIZATION = 0.04
 """For each variable in the tree. Relinearising takes time in proportion to them, so it is a fixed share of the work."""
 _MOST_ITERATIONS = 12
-_SMALL_SHIFT = X("SHIFT", 5)
-_SECOND = X("SECOND", 1)
-_THR = X("THR", 1)
-_WILD = X("WILD", 0.2)
+_SMALL_SHIFT = 10
+_SECOND = 1
+_THR = 1
+_WILD = 0.2
 
 
 class Smoother:
@@ -39,6 +39,7 @@ class Smoother:
         self._foresight = Foresight(self.odometry, self.tree)
         self._kinds: dict[int, type] = {}
         self._loose: dict[int, Any] = {}
+        self._frames: dict[Chain, Pose] = {}  # Until the tree changes.
         self._updates = 0  # Since the last relinearisation.
         self._log_sigma = math.log(_COARSEST)
         self._tolerance = math.inf
@@ -55,19 +56,14 @@ class Smoother:
         return key in self._loose
 
     def estimate_at(self, key: int) -> Any:
-        stop, ahead = self.odometry.stops.get(key), None
-        while stop is not None and stop.index >= stop.chain.solved:
-            base = stop.chain.stops[stop.chain.solved - 1]
-            step = base.reckoned.between(stop.reckoned)
-            key, ahead = base.key, step if ahead is None else step.compose(ahead)
-            stop = self.odometry.stops[key]
+        stop = self.odometry.stops.get(key)
+        if stop is not None and stop.index >= stop.chain.solved:
+            return self._map_from(stop.chain).compose(stop.reckoned)
         if key in self._loose:
-            value = self._loose[key]
-        elif self._window.frozen.exists(key):
-            value = value_at(self._window.frozen, key)
-        else:
-            value = self.tree.estimate_at(key, self._kinds[key])
-        return value if ahead is None else value.compose(ahead)
+            return self._loose[key]
+        if self._window.is_frozen(key):
+            return value_at(self._window.frozen, key)
+        return self.tree.estimate_at(key, self._kinds[key])
 
     def estimate(self) -> gtsam.Values:
         values = self.tree.estimate()
@@ -78,8 +74,8 @@ class Smoother:
                 self._reckon(chain.stops[-1], values)
         return values
 
-    def positions(self, keys: Iterable[int]) -> dict[int, Any]:
-        return {key: self.estimate_at(key) for key in keys}
+    def positions(self, measurements: Iterable[Measurement]) -> dict[int, Any]:
+        return {key: self.estimate_at(key) for measurement in measurements for key in measurement.keys}
 
     def note_precision(self, sigma: float) -> None:
         """Say how precise a measurement is. The tolerances follow, so that their error stays below the noise."""
@@ -100,6 +96,7 @@ class Smoother:
             self._tolerance = math.exp(self._log_sigma) * min(max(size / _SMALL_TREE, 0.1), 1) ** 2
             self.tree.tolerate(self._tolerance * _WILD, _THR * math.sqrt(self._tolerance))
         order = self._foresight.order(keys, add, needed[0].keys if needed else ())
+        self._frames.clear()
         if self.tree.update([*needed, *add], values, remove, order, relinearize):
             self._foresight.forget()
 
@@ -122,7 +119,8 @@ class Smoother:
         self._updates = 0
         for _ in range(_MOST_ITERATIONS):
             yield
-            before = self.positions(keys)
+            before = {key: self.estimate_at(key) for key in keys}
+            self._frames.clear()
             if not self.tree.update([], gtsam.Values(), [], [keys], True):
                 return
             self._foresight.forget()
@@ -135,6 +133,7 @@ class Smoother:
             values = gtsam.LevenbergMarquardtOptimizer(graph, self.tree.estimate()).optimize()
         except GTSAM_ERRORS:
             return
+        self._frames.clear()
         self.tree.rebuild(values, keys)
 
     def _bring_in(self, keys: list[int], add: Sequence[Measurement]) -> tuple[list[Measurement], gtsam.Values]:
@@ -164,11 +163,22 @@ class Smoother:
         return needed, values
 
     def _reckon(self, until: Stop, values: gtsam.Values) -> None:
-        chain = until.chain
-        base = chain.stops[chain.solved - 1]
-        map_from_chain = self.estimate_at(base.key).compose(base.reckoned.inverse())
-        for stop in chain.stops[chain.solved : until.index + 1]:
+        map_from_chain = self._map_from(until.chain)
+        for stop in until.chain.stops[until.chain.solved : until.index + 1]:
             values.insert(stop.key, map_from_chain.compose(stop.reckoned))
+
+    def _map_from(self, chain: Chain) -> Pose:
+        """The frame in which the chain's dead-reckoned poses continue its solved ones."""
+        unknown = []  # A branch may leave a dead-reckoned pose of another chain, and so on to any depth.
+        link: Chain | None = chain
+        while link and link not in self._frames:
+            unknown.append(link)
+            base = self.odometry.stops[link.stops[link.solved - 1].key]
+            link = base.chain if base.index >= base.chain.solved else None
+        for link in reversed(unknown):
+            base = link.stops[link.solved - 1]
+            self._frames[link] = self.estimate_at(base.key).compose(base.reckoned.inverse())
+        return self._frames[chain]
 
     def _anchors(self, keys: list[int], values: gtsam.Values, add: Sequence[Measurement]) -> list[Measurement]:
         """Priors too weak to bend anything, for the variables that no trusted prior holds by itself."""

@@ -11,12 +11,11 @@ import numpy as np
 from ..engine import Measurement
 from ..variables import value_at
 from .odometry import Matrix
-import os
-X = lambda n, d: float(os.environ.get(n, d))
 
 GTSAM_ERRORS = (RuntimeError, UnicodeDecodeError)
 """GTSAM puts a key's top byte into its messages, and the wrapper raises the second where that is not UTF-8."""
 _LAST_RESORT_SIGMA = 10.0
+_LEAST_WEIGHT = 1e-12
 
 Order = Sequence[Sequence[int]]
 """Groups of keys to eliminate last. The final group is nearest the root."""
@@ -29,6 +28,15 @@ def graph_of(factors: Iterable[Any]) -> gtsam.NonlinearFactorGraph:
     return graph
 
 
+def reweighted(measurement: Measurement, values: gtsam.Values, weight: float) -> gtsam.GaussianFactor:
+    """Linearised, with its information times `weight`. Not every nonlinear factor can be cloned with other noise."""
+    linear = measurement.factor.linearize(values)
+    if weight < 0.95:
+        linear = gtsam.JacobianFactor(linear)
+        linear.setModel(False, np.full(linear.rows(), max(weight, _LEAST_WEIGHT) ** -0.5))
+    return linear
+
+
 class Tree:
     """The Bayes tree over some measurements. It relinearises only when told to."""
 
@@ -37,6 +45,8 @@ class Tree:
         self.eliminated = 0
         """How many variables the last update eliminated again."""
         self._slots: dict[int, int] = {}
+        self._failures = 0
+        self._qr_left = 0  # In variables eliminated.
         self._own_ids = itertools.count(-1, -1)
         self._params = gtsam.ISAM2Params()
         self._params.relinearizeSkip = 2**31 - 1
@@ -61,20 +71,34 @@ class Tree:
         linear = gtsam.JacobianFactor(key, np.eye(dim) / sigma, np.zeros(dim), gtsam.noiseModel.Unit.Create(dim))
         return Measurement(next(self._own_ids), gtsam.LinearContainerFactor(linear, point), [key], True)
 
+    def stand_in(self, measurement: Measurement, values: gtsam.Values, weight: float) -> Measurement:
+        factor = gtsam.LinearContainerFactor(reweighted(measurement, values, weight), values)
+        return Measurement(next(self._own_ids), factor, measurement.keys, True)
+
     def update(
-        self, add: Sequence[Measurement], values: gtsam.Values, remove: Sequence[Measurement], last: Order, relinearize: bool
+        self,
+        add: Sequence[Measurement],
+        values: gtsam.Values,
+        remove: Sequence[Measurement],
+        last: Order,
+        relinearize: bool,
     ) -> bool:
         """Change the factors. Says whether any variable was relinearised."""
         for measurement in remove:
             del self.measurements[measurement.id]
         slots = [self._slots.pop(m.id) for m in remove if m.id in self._slots]
-        graph, lifted = gtsam.NonlinearFactorGraph(), gtsam.KeyList()
+        graph, lifted = gtsam.NonlinearFactorGraph(), None
         for measurement in add:
             self.measurements[measurement.id] = measurement
             graph.add(measurement.factor)
         if len(last) > 1:
+            lifted = gtsam.KeyList()
             for key in itertools.chain(*last):
                 lifted.push_back(key)
+        if self._qr_left > 0:
+            self._qr_left -= self.eliminated
+            if self._qr_left <= 0:
+                self._factorize_by("CHOLESKY")
         try:
             result = self._isam.update(graph, values, slots, _groups(last), None, lifted, relinearize)
             if math.isfinite(self._isam.getDelta().at(last[-1][-1])[0]):
@@ -84,16 +108,16 @@ class Tree:
         except GTSAM_ERRORS:
             pass
         # An exception leaves ISAM2 half updated, but for its linearisation point.
-        self._params.setFactorization("QR")
+        self._fall_back()
         self.rebuild(gtsam.Values(self._isam.getLinearizationPoint()), last[-1])
         return True
 
     def rebuild(self, values: gtsam.Values, last: Sequence[int]) -> None:
         """Start again from these values. Cholesky gives up on graphs that QR solves, and QR on singular ones."""
         everything = list(self.measurements.values())
-        if self._params.getFactorization() != "QR" and self._build(everything, values, last):
+        if self._qr_left <= 0 and self._build(everything, values, last):
             return
-        self._params.setFactorization("QR")
+        self._fall_back()
         if self._build(everything, values, last):
             return
         damping = [self.prior_at(values, key, _LAST_RESORT_SIGMA) for key in values.keys()]  # noqa: SIM118
@@ -101,9 +125,8 @@ class Tree:
             self._build(damping, values, last)
 
     def restart(self, measurements: Iterable[Measurement], values: gtsam.Values, last: Sequence[int]) -> None:
-        """Hold other measurements from now on. They may be better conditioned, so Cholesky gets another try."""
+        """Hold other measurements from now on."""
         self.measurements = {m.id: m for m in measurements}
-        self._params.setFactorization("CHOLESKY")
         self.rebuild(values, last)
 
     def estimate(self) -> gtsam.Values:
@@ -131,6 +154,17 @@ class Tree:
         except GTSAM_ERRORS:
             return None
         return covariance if np.isfinite(covariance).all() else None
+
+    def _fall_back(self) -> None:
+        """QR is up to four times slower, and Cholesky's trouble often passes. So it gets another try, ever later."""
+        if self._qr_left <= 0:
+            self._failures += 1
+            self._qr_left = 2**self._failures * (100 + len(self.measurements))
+            self._factorize_by("QR")
+
+    def _factorize_by(self, method: str) -> None:
+        for params in (self._params, self._isam.params()):
+            params.setFactorization(method)
 
     def _build(self, measurements: list[Measurement], values: gtsam.Values, last: Sequence[int]) -> bool:
         self._isam = gtsam.ISAM2(self._params)

@@ -29,8 +29,13 @@ class Window:
         self._cut: Stop | None = None  # The oldest pose in the tree, while anything is frozen.
         self._stretch_from: Stop | None = None
 
+    def is_frozen(self, key: int) -> bool:
+        return self._cut is not None and self.frozen.exists(key)
+
     def cover(self, keys: Sequence[int]) -> None:
         """Make the tree fit for a change at these variables, and no larger than it need be."""
+        if self._cut is None and len(self._tree) < _STRETCH:
+            return
         stops = [self._odometry.stops.get(key) for key in keys]
         ends = [stop for stop in stops if stop is not None]
         if len(ends) < max(len(stops), 2) or any(stop.chain is not ends[0].chain for stop in ends):
@@ -47,8 +52,7 @@ class Window:
             self._stretch_from = newest
         elif newest.index - start.index >= _STRETCH:
             self._stretch_from = newest
-            if len(self._tree) > 1.5 * _STRETCH:
-                self._freeze_before(start)
+            self._freeze_before(start)
 
     def _freeze_before(self, cut: Stop) -> None:
         live = [stop.key for stop in cut.chain.stops[cut.index : cut.chain.solved]]
