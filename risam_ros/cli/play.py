@@ -3,7 +3,8 @@
 import argparse
 import sys
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import pairwise
 from pathlib import Path
 
 from risam_ros.formats import FileError
@@ -45,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
         _play(args, roles, total, lambda: graph_messages(graph, time.time_ns()))
     else:
         with Bag(args.file) as bag:
-            topics = bag.find_topics(chosen_topics(args))
+            topics = bag.find_topics(chosen_topics(args), _remappings(args.ros_args))
             roles = ["edge" if role in ADAPTERS else role for role in topics.values()]
             print(
                 "playing", ", ".join(f"{t} as {role}" for t, role in zip(topics, roles, strict=True)), file=sys.stderr
@@ -53,6 +54,12 @@ def run(args: argparse.Namespace) -> int:
             _play(args, roles, bag.count(topics), lambda: bag.messages(topics))
         warn(bag.warnings())
     return 0
+
+
+def _remappings(ros_args: Sequence[str]) -> dict[str, str]:
+    """What the launch file was told of the robot's topics, which a bag of that robot has under the same names."""
+    rules = (rule.partition(":=") for flag, rule in pairwise(ros_args) if flag in ("-r", "--remap"))
+    return {name: target for name, _, target in rules}
 
 
 def _play(

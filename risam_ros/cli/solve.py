@@ -109,5 +109,5 @@ def _verdicts(solved: SolvedMap) -> str:
     for kind, plural in (("loop", "loops"), ("fix", "fixes")):
         if counts := Counter(loop.status for loop in solved.loops if loop.kind == kind):
             each = ", ".join(f"{count:,} {status}" for status, count in sorted(counts.items()))
-            parts.append(f"{counts.total():,} {plural}: {each}")
+            parts.append(f"{counts.total():,} {kind if counts.total() == 1 else plural}: {each}")
     return "; ".join(parts) or "no loops"

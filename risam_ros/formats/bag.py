@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,13 +47,18 @@ class Bag:
     def __exit__(self, *error: object) -> None:
         self._stack.close()
 
-    def find_topics(self, chosen: Mapping[str, str]) -> dict[str, str]:
-        """The role of each topic to read. A role in `chosen` gets that topic; any other gets its only candidate."""
+    def find_topics(self, chosen: Mapping[str, str], preferred: Mapping[str, str] | None = None) -> dict[str, str]:
+        """The role of each topic to read.
+
+        A role in `chosen` gets that topic. Any other gets its only candidate, or of several the one in `preferred`.
+        """
         roles = {role: self._named(role, topic) for role, topic in chosen.items() if topic != NO_TOPIC}
         choices = []
         for role in self._open_roles(chosen):
             candidates = self._candidates(role)
-            if len(candidates) > 1:
+            if favourite := _same_topic(candidates, (preferred or {}).get(role, "")):
+                roles[role] = favourite
+            elif len(candidates) > 1:
                 choices.append(f"choose with --{role.replace('_', '-')} TOPIC, or '{NO_TOPIC}':{_listed(candidates)}")
             elif candidates:
                 (roles[role],) = candidates
@@ -136,9 +141,8 @@ class Bag:
 
     def _named(self, role: str, name: str) -> str:
         topics = self._topics(role)
-        for topic in topics:
-            if topic.lstrip("/") == name.lstrip("/"):
-                return topic
+        if topic := _same_topic(topics, name):
+            return topic
         kind = next(kind for kind, its_role in ROLES.items() if its_role == role)
         raise FileError.at(
             self.path, f"no topic {name} of type {kind}. Of that type it has:{_listed(topics) or ' none'}"
@@ -159,6 +163,10 @@ def _is_ros1(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         return path.suffix == ".bag" or file.read(8) == b"#ROSBAG "
+
+
+def _same_topic(topics: Iterable[str], name: str) -> str | None:
+    return next((topic for topic in topics if topic.lstrip("/") == name.lstrip("/")), None)
 
 
 def _has_role(connection: Any, topics: Mapping[str, str]) -> bool:

@@ -48,7 +48,10 @@ def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> P
         )
     origin = _origin(path, records, keys, warnings)
     if records.unused:
-        warnings.append(f"ignored {records.unused.total():,} records of other kinds: {_unused(records)}")
+        warnings.append(
+            f"ignored {records.unused.total():,} records of other kinds (the first on line "
+            f"{records.first_unused_line}): {_unused(records)}"
+        )
     # So that the order of the file's lines does not change the answer.
     edges.sort(key=lambda edge: min(edge.key_from, edge.key_to))
     return PoseGraph.from_edges(edges, origin, warnings)

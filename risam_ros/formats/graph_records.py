@@ -1,6 +1,7 @@
 """The lines of a g2o or TORO file as columns of numbers, with every syntax error tied to its line."""
 
 import math
+import re
 from array import array
 from collections import Counter
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from .text import numbered_lines
 
 MAX_RECORDS = 20_000_000
 MAX_ID = 2**64 - 1
+_LIKE_A_TAG = re.compile(r"[A-Z][A-Z0-9_:]{0,39}")
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class Records:
     tables: dict[str, Table] = field(default_factory=dict)
     fixed: set[int] = field(default_factory=set)
     unused: Counter[str] = field(default_factory=Counter)
+    first_unused_line: int = 0
 
 
 def read_records(path: Path) -> Records:
@@ -92,8 +95,9 @@ def _add(records: Records, name: str, fields: list[str], line: int) -> None:
     elif name.replace(";", ",").partition(",")[0].strip('"') in TAGS:
         raise ValueError("fields must be separated by spaces or tabs, with no quotes")
     else:
-        is_tag = name[0].isalpha() and name.isascii() and name.isprintable() and len(name) <= 40
-        records.unused[name if is_tag and (name in records.unused or len(records.unused) < 20) else "other"] += 1
+        is_named = _LIKE_A_TAG.fullmatch(name) and (name in records.unused or len(records.unused) < 20)
+        records.unused[name if is_named else "other"] += 1
+        records.first_unused_line = records.first_unused_line or line
 
 
 def _new_table(records: Records, tag: Tag, fields: int) -> Table:

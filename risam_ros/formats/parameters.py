@@ -23,9 +23,11 @@ _MAX_ENTRIES = 100_000
 
 def read_parameters(path: Path) -> dict[str, Any]:
     """The parameters under `risam` or a wildcard, in any namespace, by their dotted names."""
+    # Text copied from a web page has no-break spaces.
+    text = "".join(line for _, line in numbered_lines(path)).replace("\xa0", " ")
     try:
         # Everything is loaded as text: PyYAML would take ROS's 1e-3 for a string, and a frame called `no` for False.
-        document = yaml.load("".join(line for _, line in numbered_lines(path)), yaml.BaseLoader)
+        document = yaml.load(text, yaml.BaseLoader)
         entries = [entry for entry, _ in zip(_flattened(document, ()), range(_MAX_ENTRIES), strict=False)]
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)

@@ -7,12 +7,14 @@ import gtsam
 import numpy as np
 import pytest
 from evo.tools import file_interface
-from formats.bags import EVERY_POSE, SECOND, START_NS, kimera_messages, rtabmap_messages, tf, write_bag
+from formats.bags import EVERY_POSE, SECOND, START_NS, header, kimera_messages, new, rtabmap_messages, tf, write_bag
 from formats.graphs import assert_same_graph, ends, laps, optimum
 from matplotlib.image import imread
+from pymap3d import enu2geodetic
 
 from risam_ros.cli.main import main
 from risam_ros.formats import PoseGraph, read_graph, write_g2o
+from risam_ros.formats.bag import BagMessage
 from risam_ros.formats.front_end import PERIOD_NS, graph_messages
 from risam_ros.mapping import Settings, messages
 from risam_ros.mapping.builder import GraphBuilder
@@ -125,6 +127,29 @@ def test_loops_in_a_cameras_frame_use_the_bags_transforms(solve, tmp_path):
             entry.message.header.frame_id = "camera"
     bag = write_bag(tmp_path / "run", [tf("/tf_static", START_NS, "base_link", "camera", camera), *entries])
     solve(bag, *EVERY_POSE_FLAGS).assert_right(graph, false)
+
+
+def test_a_bags_gnss_fixes_are_judged_too(solve, tmp_path):
+    graph, _, truth = laps(planar=False)
+    entries = list(graph_messages(graph, START_NS))
+    for key in range(0, len(truth), 2):
+        east, north, up = truth[key].translation()
+        latitude, longitude, altitude = enu2geodetic(east + 30 * (key == 60), north, up, 48, 11, 500)
+        stamp_ns = START_NS + key * PERIOD_NS
+        fix = new(
+            "sensor_msgs/NavSatFix",
+            header=header(stamp_ns),
+            status=new("sensor_msgs/NavSatStatus", status=0, service=1),
+            latitude=latitude,
+            longitude=longitude,
+            altitude=altitude,
+            position_covariance=0.04 * np.eye(3).ravel(),
+            position_covariance_type=2,
+        )
+        entries.append(BagMessage("fix", "gps/fix", stamp_ns + 1, fix))
+    output = solve(write_bag(tmp_path / "run", entries), *EVERY_POSE_FLAGS)
+    verdicts = [row["status"] for row in output.loops if row["kind"] == "fix"]
+    assert verdicts == ["accepted"] * 30 + ["rejected"] + ["accepted"] * 6
 
 
 @pytest.mark.parametrize("storage", ["mcap", "ros1"])

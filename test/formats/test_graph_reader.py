@@ -132,7 +132,7 @@ def test_what_is_left_out_is_counted(read):
         f"EDGE_SE2 0 1 {STEP}\nEDGE_SE2 1 1 {STEP}\nVERTEX_XY 5 1 1\nvertex_xy 6 1 1\nVERTEX_SE2 9 0 0 0\nFIX 1"
     )
     assert len(graph.edges) == 1
-    for phrase in ("2 VERTEX_XY", "to itself (the first on line 2)", "no edge touches (the first is 9)", "FIX on 1"):
+    for phrase in ("line 3): 2 VERTEX_XY", "itself (the first on line 2)", "touches (the first is 9)", "FIX on 1"):
         assert any(phrase in warning for warning in graph.warnings), phrase
 
 

@@ -12,7 +12,7 @@ EXPECTED = Settings(planar=True, map_frame="no", keyframe_distance=0.1, keyframe
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("node", ["risam:", "/**:", "/robot/risam:", "robot:\r\n risam:"])
+@pytest.mark.parametrize("node", ["risam:", "/**:", "/robot/risam:", "robot:\r\n risam:", "risam:\xa0"])
 def test_a_parameter_file_means_what_it_means_to_ros(tmp_path, node, encoding):
     path = tmp_path / "params.yaml"
     path.write_bytes(f"{node}\r\n  {BODY}\r\nother:\r\n  ros__parameters: {{planar: false}}\r\n".encode(encoding))
