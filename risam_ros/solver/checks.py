@@ -145,10 +145,10 @@ def _without_kernel(factor: gtsam.NoiseModelFactor) -> gtsam.NoiseModelFactor:
         residual = factor.unwhitenedError(values)
         if jacobians is not None:
             shrink = math.sqrt(noise.robust().weight(math.sqrt(noise.noise().squaredMahalanobisDistance(residual))))
-            rows = np.linalg.solve(noise.noise().R(), factor.linearize(values).getA()) / max(shrink, 1e-12)
+            rows = np.linalg.solve(noise.noise().R(), factor.linearize(values).jacobian()[0]) / max(shrink, 1e-12)
             ends = np.cumsum([values.extract([key]).dim() for key in keys])
             for index, block in enumerate(np.split(rows, ends[:-1], axis=1)):
-                jacobians[index] = block
+                jacobians[index] = np.asfortranarray(block)
         return residual
 
     return gtsam.CustomFactor(noise.noise(), keys, error)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..chi2 import chi2_quantile
 from .odometry import Matrix
 
 _SIGMAS = 10 ** (np.arange(-28, 17) / 8)
@@ -17,12 +18,13 @@ _TAILS = (4.0, 40.0)
 """Degrees of freedom: the heavy tails of a real sensor, and nearly Gaussian ones."""
 _VARIANCE = np.tile(_SIGMAS**2, len(_TAILS))
 _NU = np.repeat(_TAILS, len(_SIGMAS))
+_HEAVY = np.repeat([True, False], len(_SIGMAS))
 _LOG_VARIANCE = np.log(_VARIANCE)
 _SPREAD = _NU * _VARIANCE
-_RELATIVE_LIMITS = _VARIANCE * np.where(_NU == _TAILS[0], 5.0, 1.0)
+_RELATIVE_LIMITS = _VARIANCE * np.where(_HEAVY, 5.0, 1.0)
 _BY_LIMIT = _RELATIVE_LIMITS.argsort()
-_STATED = int(np.flatnonzero((_VARIANCE == 1) & (_NU == _TAILS[-1]))[0])
-_LOG_PRIOR = -np.maximum(2.0 * _LOG_VARIANCE, -0.35 * _LOG_VARIANCE) - 2.0 * (_NU == _TAILS[0])
+_STATED = int(np.flatnonzero((_VARIANCE == 1) & ~_HEAVY)[0])
+_LOG_PRIOR = -np.maximum(2.0 * _LOG_VARIANCE, -0.35 * _LOG_VARIANCE) - 2.0 * _HEAVY
 """To believe the noise larger than stated opens the gate, so that takes more evidence than to believe it smaller."""
 _LEAST_EVIDENCE, _MOST_EVIDENCE = 0.1, 3.0
 """Nats that one measurement can give."""
@@ -58,11 +60,6 @@ class Innovation(NamedTuple):
         )
 
 
-def _chi2_limit(dim: int) -> float:
-    """The 0.999 quantile of chi-square, by Wilson and Hilferty's approximation: within 3%."""
-    return float(dim * (1 - 2 / (9 * dim) + 3.09 * math.sqrt(2 / (9 * dim))) ** 3)
-
-
 class Calibration:
     """For one kind of measurement.
 
@@ -74,7 +71,7 @@ class Calibration:
         self.dim, self._enabled = dim, enabled
         self.count = 0
         self.scale = 1.0
-        self.stated_limit = 2 * _chi2_limit(dim)
+        self.stated_limit = 2 * chi2_quantile(0.999, dim)
         self.limits = [self.stated_limit] * 2
         """The chi-square that a true measurement all but never exceeds, without drift and with."""
         self._evidence = np.zeros((2, len(_VARIANCE)))

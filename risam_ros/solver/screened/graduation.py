@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import gtsam
 import numpy as np
 
+from ..gtsam_errors import GTSAM_ERRORS
 from ..kernel import MU_FINAL, schedule, sig_weight
 from .case import Case
 from .odometry import Matrix
-from .tree import GTSAM_ERRORS, graph_of, reweighted
+from .tree import graph_of, reweighted
 
 _POLISHING_STEPS = 3
 _CONVERGED = 1e-2

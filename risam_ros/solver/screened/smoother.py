@@ -8,10 +8,11 @@ import gtsam
 import numpy as np
 
 from ..engine import Measurement
+from ..gtsam_errors import GTSAM_ERRORS
 from ..variables import pack, value_at
 from .foresight import Foresight
 from .odometry import POSES, Chain, Odometry, Pose, Stop
-from .tree import GTSAM_ERRORS, Tree, graph_of
+from .tree import Tree, graph_of
 from .window import Window
 
 _FIRST_ANCHOR_SIGMA, _ANCHOR_SIGMA = 1e2, 1e4
@@ -23,10 +24,10 @@ _SMALL_TREE = 100
 _UPDATES_PER_RELINEARIZATION = 0.04
 """For each variable in the tree. Relinearising takes time in proportion to them, so it is a fixed share of the work."""
 _MOST_ITERATIONS = 12
-_SMALL_SHIFT = 10
-_SECOND = 1
-_THR = 1
-_WILD = 0.2
+_UNPROPAGATED_SHARE = 0.2
+"""Of the tolerance. A smaller change is not passed down the tree."""
+_LONGEST_LEVER_M = 100.0
+"""A shift with no turn at one pose may be a turn about another this far behind it."""
 
 
 class Smoother:
@@ -94,7 +95,7 @@ class Smoother:
         if relinearize:
             self._updates = 0
             self._tolerance = math.exp(self._log_sigma) * min(max(size / _SMALL_TREE, 0.1), 1) ** 2
-            self.tree.tolerate(self._tolerance * _WILD, _THR * math.sqrt(self._tolerance))
+            self.tree.tolerate(self._tolerance * _UNPROPAGATED_SHARE, math.sqrt(self._tolerance))
         order = self._foresight.order(keys, add, needed[0].keys if needed else ())
         self._frames.clear()
         if self.tree.update([*needed, *add], values, remove, order, relinearize):
@@ -107,8 +108,7 @@ class Smoother:
             if self._kinds[key] in POSES:
                 step = old.logmap(new).tolist()
                 turn, size = abs(step[2]) if len(step) == 3 else math.hypot(*step[:3]), math.hypot(*step)
-                # The error is of second order. A shift with no turn at this pose may be a turn somewhere behind it.
-                if max(turn, size / _SMALL_SHIFT**2) * size > _SECOND * self._tolerance:
+                if max(turn, size / _LONGEST_LEVER_M) * size > self._tolerance:  # The error is of second order.
                     return True
             elif pack({key: old}).localCoordinates(pack({key: new})).squaredNorm() > self._tolerance:
                 return True

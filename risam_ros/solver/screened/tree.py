@@ -9,11 +9,10 @@ import gtsam
 import numpy as np
 
 from ..engine import Measurement
+from ..gtsam_errors import GTSAM_ERRORS
 from ..variables import value_at
 from .odometry import Matrix
 
-GTSAM_ERRORS = (RuntimeError, UnicodeDecodeError)
-"""GTSAM puts a key's top byte into its messages, and the wrapper raises the second where that is not UTF-8."""
 _LAST_RESORT_SIGMA = 10.0
 _LEAST_WEIGHT = 1e-12
 

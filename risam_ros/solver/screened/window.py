@@ -1,8 +1,8 @@
 """Keeps the Bayes tree small while a robot explores.
 
 Each `ISAM2.update` walks the whole tree, however little it changes. But loops between recent poses cannot move poses
-far behind them. So when a long stretch of a chain has had only short loops, all that came before is frozen, and the tree
-starts again from that stretch. The first measurement that could move a frozen variable brings them all back.
+far behind them. So when a long stretch of a chain has had only short loops, all that came before is frozen, and the
+tree starts again from that stretch. The first measurement that could move a frozen variable brings them all back.
 """
 
 from collections.abc import Sequence
