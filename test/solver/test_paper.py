@@ -199,15 +199,16 @@ def test_a_piece_that_nothing_anchors_is_held_until_a_loop_moves_it_into_place(p
     assert solver.estimate(0).between(solver.estimate(keys[-1])).equals(gtsam.Pose2(39, 0, 0), 0.01)
 
 
-def test_a_graph_that_cholesky_calls_indeterminate_is_solved():
-    factors = [between(9, 10, noise=gtsam.noiseModel.Isotropic.Sigma(3, 1e-10)), between(10, 11)]
-    values = {10: gtsam.Pose2(10.2, 0, 0), 11: gtsam.Pose2(11, 0.2, 0)}
+@pytest.mark.parametrize("key", [10, 2**63 + 10], ids=["small key", "key that GTSAM cannot print"])
+def test_a_graph_that_cholesky_calls_indeterminate_is_solved(key):
+    factors = [between(9, key), between(key, key + 1, noise=gtsam.noiseModel.Isotropic.Sigma(3, 1e-10))]
+    values = {key: gtsam.Pose2(10.2, 0, 0), key + 1: gtsam.Pose2(11, 0.2, 0)}
     prior = gtsam.PriorFactorPose2(9, gtsam.Pose2(9, 0, 0), NOISE)
-    with pytest.raises(RuntimeError, match="Indetermina"):
+    with pytest.raises((RuntimeError, UnicodeDecodeError), match=r"Indetermina|utf-8"):
         gtsam.ISAM2().update(factor_graph([prior, *factors]), pack({9: prior.prior(), **values}))
     solver = corridor()
     add(solver, factors, values, True)
-    assert solver.estimate(11).equals(gtsam.Pose2(11, 0, 0), 1e-3)
+    assert solver.estimate(key + 1).equals(gtsam.Pose2(11, 0, 0), 1e-3)
 
 
 def test_a_prior_that_comes_late_moves_the_whole_map():

@@ -1,11 +1,10 @@
-"""Algorithms 2 and 4 of the paper. Algorithm 3 is in `line_search.py`; docs/benchmarks.md lists the departures."""
+"""Algorithms 2 and 4 of the paper. Algorithm 3 is in `line_search.py`; docs/paper.md lists the departures."""
 
 from collections.abc import Callable, Generator, Iterator
-from functools import cache
-from statistics import NormalDist
 
 import gtsam
 
+from ..chi2 import chi2_quantile
 from ..kernel import MU_FINAL, next_mu
 from .anchors import hold
 from .line_search import Cost, DogLeg
@@ -83,10 +82,3 @@ def adjust_mu_init(problem: Problem, terms: list[Term]) -> None:
             term.mu_init = float(next_mu(term.mu_init, 0.0))
         elif residual < chi2_quantile(STRONG_INLIER, term.factor.dim()):
             term.mu_init = max(0.0, term.mu_init - 0.1)
-
-
-@cache
-def chi2_quantile(probability: float, dim: int) -> float:
-    """By Wilson and Hilferty's approximation, which is within 5% for the probabilities used here."""
-    variance = 2 / (9 * dim)
-    return float(dim * (1 - variance + NormalDist().inv_cdf(probability) * variance**0.5) ** 3)

@@ -6,11 +6,12 @@ from typing import Any
 
 import gtsam
 
+from ..chi2 import chi2_quantile
 from ..engine import Measurement
 from ..params import RiSAMParams
 from ..results import Reason, Verdict
 from ..variables import pack, value_at
-from .algorithm import StepRule, chi2_quantile, converge, risam
+from .algorithm import StepRule, converge, risam
 from .anchors import Pieces, hold, undetermined
 from .line_search import Rise, dog_leg_line_search
 from .problem import Problem, Term

@@ -36,10 +36,29 @@ class Term:
     mu_init: float = 0.0
     weight: float = 0.0
     """What the Bayes tree has it at."""
+    row: int = -1
+    """Its place among the untrusted factors."""
 
     @property
     def graduated(self) -> bool:
         return not self.trusted and self.forced is None
+
+
+class _Point:
+    """An estimate and the residuals found there so far. One step ends where the next begins, so most are reused."""
+
+    def __init__(self, values: gtsam.Values) -> None:
+        self.values = values
+        self.known_inlier_cost: float | None = None
+        self._chi2 = np.empty(0)
+
+    def chi2(self, terms: list[Term]) -> NDArray[np.float64]:
+        rows = np.array([term.row for term in terms], dtype=np.intp)
+        if (short := rows.max(initial=-1) + 1 - len(self._chi2)) > 0:
+            self._chi2 = np.append(self._chi2, np.full(short, np.nan))
+        due, values = np.flatnonzero(np.isnan(self._chi2[rows])), self.values
+        self._chi2[rows[due]] = 2 * np.array([terms[i].factor.error(values) for i in due.tolist()])
+        return self._chi2[rows]
 
 
 class Problem:
@@ -50,7 +69,8 @@ class Problem:
         self.untrusted: list[Term] = []
         self._c = kernel_c
         self._theta = gtsam.Values()
-        self._estimate: gtsam.Values | None = None
+        self._here: _Point | None = None
+        self._tried: list[tuple[gtsam.VectorValues, _Point]] = []
         self._keys: list[int] = []
         self._key_of_row: list[int] = []
         self._on_key: defaultdict[int, list[Term]] = defaultdict(list)
@@ -62,14 +82,16 @@ class Problem:
             self.delta.insert(key, np.zeros(dim))
             self._keys.append(key)
             self._key_of_row += [key] * dim
-        self._estimate = None
+        self._here = None
 
     def add(self, term: Term) -> None:
         for key in term.keys:
             self._on_key[key].append(term)
         if term.trusted:
             self._known_inliers.add(term.factor)
+            self._here = None
         else:
+            term.row = len(self.untrusted)
             self.untrusted.append(term)
 
     def touching(self, keys: Iterable[int]) -> list[Term]:
@@ -77,12 +99,12 @@ class Problem:
 
     @property
     def estimate(self) -> gtsam.Values:
-        if self._estimate is None:
-            self._estimate = self._theta.retract(self.delta)
-        return self._estimate
+        return self._point(self.delta).values
 
     def move_to(self, delta: gtsam.VectorValues) -> None:
-        self.delta, self._estimate = delta, None
+        if delta is not self.delta:
+            self.delta, self._here = delta, next((point for tried, point in self._tried if tried is delta), None)
+        self._tried.clear()
 
     def fluid_relinearization(self) -> list[Term]:
         """Move the linearisation point of each variable that has strayed from it, and return the factors on those."""
@@ -95,8 +117,8 @@ class Problem:
         return self.touching(strayed)
 
     def chi2(self, terms: list[Term]) -> NDArray[np.float64]:
-        """The squared, whitened residuals at the estimate."""
-        return _chi2(terms, self.estimate)
+        """The squared, whitened residuals of untrusted factors at the estimate."""
+        return self._point(self.delta).chi2(terms)
 
     def stale(self) -> list[Term]:
         """The factors whose weight in the tree is no longer what the final kernel gives them at the estimate."""
@@ -112,9 +134,11 @@ class Problem:
         mus = np.array([term.mu for term in terms])
 
         def cost(delta: gtsam.VectorValues) -> float:
-            values = self._theta.retract(delta)
-            robust = sig_cost(_chi2(terms, values), mus, self._c).sum()
-            return float(self._known_inliers.error(values) + _chi2(forced, values).sum() / 2 + robust)
+            point = self._point(delta)
+            if point.known_inlier_cost is None:
+                point.known_inlier_cost = self._known_inliers.error(point.values)
+            robust = sig_cost(point.chi2(terms), mus, self._c).sum()
+            return float(point.known_inlier_cost + point.chi2(forced).sum() / 2 + robust)
 
         return cost
 
@@ -129,6 +153,14 @@ class Problem:
         """Each factor at the linearisation point, under its weight; None for one that has no pull."""
         return {term.index: self._linear(term) for term in dict.fromkeys(terms)}
 
+    def _point(self, delta: gtsam.VectorValues) -> _Point:
+        if delta is not self.delta:
+            self._tried.append((delta, _Point(self._theta.retract(delta))))
+            return self._tried[-1][1]
+        if self._here is None:
+            self._here = _Point(self._theta.retract(delta))
+        return self._here
+
     def _linear(self, term: Term) -> gtsam.LinearContainerFactor | None:
         quadratic = term.trusted or term.forced
         if not (quadratic or (term.forced is None and term.weight > NEGLIGIBLE_WEIGHT)):
@@ -140,7 +172,3 @@ class Problem:
         if not quadratic:
             container.factor().setModel(False, [term.weight**-0.5] * term.factor.dim())
         return container
-
-
-def _chi2(terms: list[Term], values: gtsam.Values) -> NDArray[np.float64]:
-    return 2 * np.array([term.factor.error(values) for term in terms], dtype=np.float64)

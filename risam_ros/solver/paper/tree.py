@@ -9,6 +9,8 @@ from collections.abc import Iterable
 
 import gtsam
 
+from ..gtsam_errors import GTSAM_ERRORS
+
 
 class BayesTree:
     """A Bayes tree over numbered linear factors, any of which can be replaced or taken out."""
@@ -69,7 +71,7 @@ class BayesTree:
                 solution = self._eliminate(added, removed, last)
                 if solution.size() == self._variables.size() and math.isfinite(solution.squaredNorm()):
                     return solution
-            except RuntimeError:
+            except GTSAM_ERRORS:
                 pass  # GTSAM's IndeterminantLinearSystemException, which leaves ISAM2 half updated.
             self._isam = None
             if self._factorization == "QR":
