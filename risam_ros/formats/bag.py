@@ -1,15 +1,15 @@
-"""Open a ROS 2 or ROS 1 bag, find the front end's topics in it, and read their messages."""
+"""Find the front end's topics in a ROS 2 or ROS 1 bag, and read their messages."""
 
 import contextlib
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rosbags import rosbag1, rosbag2
+from rosbags import rosbag1
 
+from .bag_storage import explained, open_readers
 from .bag_types import ROLES, types_of
 from .errors import FileError
 
@@ -34,13 +34,12 @@ class Bag:
         self.damaged = Counter[str]()
         """How many messages on each topic could not be decoded, and were skipped as a live node would skip them."""
         self._readers: list[Any] = []
+        self._warnings: list[str] = []
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> "Bag":
-        with contextlib.ExitStack() as stack, self._explained("cannot be opened: not a bag, or damaged or cut short"):
-            for part in self._parts():
-                reader: Any = rosbag1.Reader(part) if _is_ros1(part) else rosbag2.Reader(part)
-                self._readers.append(stack.enter_context(reader))
+        with contextlib.ExitStack() as stack:
+            self._readers = open_readers(self.path, stack, self._warnings)
             self._stack = stack.pop_all()
         return self
 
@@ -88,21 +87,23 @@ class Bag:
             connections = [connection for connection in reader.connections if _has_role(connection, topics)]
             decoders = {}
             for connection in connections:
-                with self._explained(f"the definition of {connection.msgtype} on {connection.topic} cannot be read"):
+                unreadable = f"the definition of {connection.msgtype} on {connection.topic} cannot be read"
+                with explained(self.path, unreadable):
                     store = types_of(connection)
                 is_ros1 = isinstance(reader, rosbag1.Reader)
                 decoders[connection.id] = store.deserialize_ros1 if is_ros1 else store.deserialize_cdr
-            with self._explained("the bag is damaged"):
+            with explained(self.path, "the bag is damaged"):
                 for connection, recorded_ns, data in reader.messages(connections) if connections else ():
                     try:
                         message = decoders[connection.id](data, connection.msgtype)
-                    except Exception:  # as in `_explained`
+                    except Exception:  # as in `explained`
                         self.damaged[connection.topic] += 1
                         continue
                     yield BagMessage(topics[connection.topic], connection.topic, recorded_ns, message)
 
     def warnings(self) -> list[str]:
-        return [f"{topic}: skipped {count:,} messages that cannot be decoded" for topic, count in self.damaged.items()]
+        skipped = (f"{topic}: skipped {n:,} messages that cannot be decoded" for topic, n in self.damaged.items())
+        return [*self._warnings, *skipped]
 
     def _open_roles(self, chosen: Mapping[str, str]) -> list[str]:
         """The roles to find a topic for. A front end's graph holds its odometry and its loops, so it stands alone."""
@@ -113,15 +114,6 @@ class Bag:
         if graphs and named <= {"fix"}:
             return graphs
         return [role for role in _PLAIN if role not in chosen]
-
-    def _parts(self) -> list[Path]:
-        if not self.path.is_dir() or (self.path / "metadata.yaml").exists():
-            return [self.path]
-        # A recorder that was killed leaves its numbered files and no metadata.yaml.
-        parts = [path for path in self.path.iterdir() if path.suffix in (".mcap", ".db3")]
-        if len({re.sub(r"_\d+$", "", path.stem) for path in parts}) != 1:
-            raise FileError.at(self.path, "a directory, but not one ROS 2 bag: it has no metadata.yaml. Name a file")
-        return sorted(parts, key=lambda path: (len(path.name), path.name))
 
     def _connections(self) -> list[Any]:
         return [connection for reader in self._readers for connection in reader.connections]
@@ -147,22 +139,6 @@ class Bag:
         raise FileError.at(
             self.path, f"no topic {name} of type {kind}. Of that type it has:{_listed(topics) or ' none'}"
         )
-
-    @contextlib.contextmanager
-    def _explained(self, what: str) -> Iterator[None]:
-        try:
-            yield
-        except FileError:
-            raise
-        except Exception as error:  # on damaged bytes the readers raise whatever their parsers and decompressors do
-            raise FileError.at(self.path, f"{what}: {str(error) or type(error).__name__}") from error
-
-
-def _is_ros1(path: Path) -> bool:
-    if path.is_dir():
-        return False
-    with path.open("rb") as file:
-        return path.suffix == ".bag" or file.read(8) == b"#ROSBAG "
 
 
 def _same_topic(topics: Iterable[str], name: str) -> str | None:

@@ -60,6 +60,25 @@ def test_a_bag_opens_by_any_of_its_files_and_without_its_metadata(tmp_path, stor
     assert_holds(path, ENTRIES)
 
 
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda text: b"", lambda text: text.encode("utf-16"), lambda text: text.replace(".mcap", "~.mcap").encode()],
+)
+def test_a_bag_whose_metadata_is_empty_saved_by_notepad_or_stale_reads_with_a_warning(tmp_path, spoil):
+    metadata = write_bag(tmp_path / "run", ENTRIES, "mcap") / "metadata.yaml"
+    metadata.write_bytes(spoil(metadata.read_text()))
+    assert_holds(metadata.parent, ENTRIES)
+    with Bag(metadata.parent) as bag:
+        assert "metadata.yaml cannot be used" in bag.warnings()[0]
+
+
+def test_a_remapping_chooses_among_several_candidates_and_is_no_error_if_it_names_none(tmp_path):
+    with Bag(write_bag(tmp_path / "two", [*on("/wheels"), *on("/lidar")])) as bag:
+        assert bag.find_topics({}, {"odom": "lidar"}) == {"/lidar": "odom"}
+    with Bag(write_bag(tmp_path / "one", on("/wheels"))) as bag:
+        assert bag.find_topics({}, {"odom": "lidar"}) == {"/wheels": "odom"}
+
+
 @pytest.mark.parametrize("entries", [ENTRIES, list(kimera_messages(GRAPH)), list(rtabmap_messages(GRAPH))])
 def test_a_bag_from_before_bags_held_definitions_reads(tmp_path, entries):
     path = write_bag(tmp_path / "run", entries, "sqlite3")
