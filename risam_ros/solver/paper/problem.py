@@ -50,7 +50,7 @@ class _Point:
     def __init__(self, values: gtsam.Values) -> None:
         self.values = values
         self.known_inlier_cost: float | None = None
-        self._chi2 = np.empty(0)
+        self._chi2: NDArray[np.float64] = np.empty(0)
 
     def chi2(self, terms: list[Term]) -> NDArray[np.float64]:
         rows = np.array([term.row for term in terms], dtype=np.intp)
