@@ -39,6 +39,8 @@ def read_cloud(cloud: PointCloud2) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("it has no points")
     points = np.column_stack([column(axis) for axis in "xyz"])
     finite = np.isfinite(points).all(axis=1)
+    if not finite.any():
+        raise ValueError("none of its points is finite")
     times = next((column(name)[finite] for name in TIME_FIELDS if name in fields), np.empty(0))
     # KISS-ICP divides by the span of the times.
     return points[finite], times if len(times) and np.ptp(times) > 0 else np.empty(0)

@@ -5,13 +5,10 @@ python examples/lidar/simulate.py [--seed N] [--output DIR]
 
 import argparse
 import os
-import signal
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +23,7 @@ from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
 from tqdm import tqdm
 
+from risam_ros.cli.demo_processes import NODE, isolate_dds, running
 from risam_ros.mapping import Mapper
 from risam_ros.mapping.journal import read_journal
 from risam_ros.msg import LoopClosure
@@ -41,24 +39,15 @@ def cloud_message(index: int, points: np.ndarray) -> PointCloud2:
     return cloud
 
 
-@contextmanager
-def started(program: list[str], arguments: list[str], parameters: dict[str, object]) -> Iterator[subprocess.Popen]:
-    settings = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
-    with subprocess.Popen([sys.executable, *program, *arguments, *settings]) as process:
-        try:
-            yield process
-        finally:
-            process.send_signal(signal.SIGINT)
-
-
 def play(truth: np.ndarray, town: world.Town, journal: Path) -> None:
     """Publish each scan once the last one has come out of risam as a corrected pose, and wait for every verdict."""
     private = ["--ros-args", "-r", f"__ns:=/lidar_{os.getpid()}"]
     private += ["-r", "/tf:=tf", "-r", "/diagnostics:=diagnostics"]
     with ExitStack() as cleanup:
-        front_end = [str(Path(__file__).with_name("lidar_node.py"))], {"reliable": True, "max_range": world.RANGE_M}
-        back_end = ["-m", "risam_ros.ros.main"], {"odometry.reliable": True, "journal": journal}
-        processes = [cleanup.enter_context(started(p, private, settings)) for p, settings in (front_end, back_end)]
+        front_end = [str(Path(__file__).with_name("lidar_node.py")), *private]
+        front_end += ["-p", "reliable:=true", "-p", f"max_range:={world.RANGE_M}"]
+        back_end = [*NODE, *private, "-p", "odometry.reliable:=true", "-p", f"journal:={journal}"]
+        processes = [cleanup.enter_context(running(command)) for command in (front_end, back_end)]
 
         context = rclpy.Context()
         context.init([])
@@ -110,7 +99,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="which town to build (default: 0)")
     parser.add_argument("-o", "--output", type=Path, default=Path("lidar-demo"), help="where to write lidar.png")
     arguments = parser.parse_args()
-    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    isolate_dds()
     arguments.output.mkdir(parents=True, exist_ok=True)
     picture = arguments.output / "lidar.png"
     print(simulate(world.ROUTE, arguments.seed, picture))

@@ -17,7 +17,7 @@ from risam_ros.formats.map_directory import write_together
 from risam_ros.mapping.geometry import to_pose2
 from risam_ros.solver.variables import pack, unpack
 
-from .demo_processes import DemoError, isolate_dds, running
+from .demo_processes import NODE, PLAYER, DemoError, isolate_dds, running
 from .options import whole_number
 
 FALSE_SHARE = 0.3
@@ -74,8 +74,8 @@ def _through_the_node(graph: PoseGraph, directory: Path) -> tuple[list[gtsam.Pos
     parameters = [word for parameter in _PARAMETERS for word in ("-p", parameter)]
     with (
         log_file.open("a") as log,
-        running("risam_ros.ros.main", [*ros_args, *parameters], log, log) as node,
-        running("risam_ros.cli", ["play", str(file.absolute()), "--rate", "2", *ros_args], None, None) as player,
+        running([*NODE, *ros_args, *parameters], log) as node,
+        running([*PLAYER, str(file.absolute()), "--rate", "2", *ros_args]) as player,
         command_node("audience", ros_args) as listener,
     ):
 

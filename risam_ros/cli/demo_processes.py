@@ -11,6 +11,10 @@ from typing import IO
 
 from risam_ros import RisamError
 
+# -P: a folder called risam_ros in the working directory must not stand in for the installed package.
+NODE = ("-P", "-m", "risam_ros.ros.main")
+PLAYER = ("-P", "-m", "risam_ros.cli", "play")
+
 # Their ports lie above Linux's ephemeral range, and robots seldom use them.
 _DOMAINS = range(215, 232)
 _WAYS_OFF_THIS_MACHINE = (
@@ -36,12 +40,9 @@ def isolate_dds() -> None:
 
 
 @contextmanager
-def running(
-    module: str, arguments: Sequence[str], output: IO[str] | None, errors: IO[str] | None
-) -> Iterator[subprocess.Popen[bytes]]:
-    """Run `python -m module` until the block ends."""
-    # -P: a folder called risam_ros in the working directory must not stand in for the installed package.
-    process = subprocess.Popen([sys.executable, "-P", "-m", module, *arguments], stdout=output, stderr=errors)
+def running(arguments: Sequence[str], log: IO[str] | None = None) -> Iterator[subprocess.Popen[bytes]]:
+    """Run Python with `arguments` until the block ends."""
+    process = subprocess.Popen([sys.executable, *arguments], stdout=log, stderr=log)
     try:
         yield process
     finally:

@@ -37,6 +37,12 @@ def test_a_padded_cloud_with_missing_returns_and_point_times_is_read(example):
     assert times.tolist() == [10, 30, 40]
 
 
+def test_a_cloud_from_a_covered_lidar_is_refused(example):
+    cloud = example("simulate").cloud_message(0, np.full((5, 3), np.nan))
+    with pytest.raises(ValueError, match="none of its points"):
+        example("lidar_node").read_cloud(cloud)
+
+
 def test_a_cloud_without_coordinates_is_refused_with_its_fields_named(example):
     with pytest.raises(ValueError, match="intensity"):
         example("lidar_node").read_cloud(PointCloud2(fields=[PointField(name="intensity", datatype=7)]))
