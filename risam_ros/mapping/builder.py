@@ -15,6 +15,7 @@ from .continuity import Continuity, Rewind
 from .frames import FrameTree, clean
 from .geometry import Pose, flaw_of, to_pose3
 from .inputs import Edge, Fix, Input, Measurement, Odometry, Transform, Unreadable
+from .keyed import KeyedOdometry
 from .keyframes import Keyframes
 from .noise import NoisePolicy
 from .notices import Fault, Notice, Notices, seconds
@@ -108,7 +109,7 @@ class GraphBuilder:
         """map_from_odom for the message just added, or None if it held no pose."""
         if not self._continuity.usable:
             return None
-        suspect = self._continuity.suspect
+        suspect = self._continuity.possible_jump
         if suspect is None or suspect.stamp_ns != message.stamp_ns:
             return self.keyframes.map_from_odom
         # Until the next message shows what this one was, the robot stays where it was last seen.
@@ -129,6 +130,7 @@ class GraphBuilder:
 
     def _clear(self) -> None:
         self.keyframes = Keyframes(self._settings, self._noise, self._notices, self._emit)
+        self._keyed = KeyedOdometry(self._settings, self.keyframes, self._noise, self._notices, self._emit)
         self.turned_away: deque[LoopStatus] = deque(maxlen=REMEMBERED_REFUSALS)
         self._continuity = Continuity(self._settings, self._notices)
         self._attacher = Attacher(self._settings, self.keyframes, self.frames, self._noise, self._notices)
@@ -154,22 +156,22 @@ class GraphBuilder:
             self._waiting.leave(record.id)
         else:
             self.keyframes.apply(record)
+            self._keyed.apply(record)
 
     def _odometry(self, message: Odometry) -> None:
         for outcome in self._continuity.sort(message):
             if isinstance(outcome, Rewind):
-                self._rewind(outcome)
+                self._begin_again(f"odom: {outcome.reason}", [*outcome.messages, *self._since_time_went_back])
             else:
-                self.keyframes.add_odometry(*outcome)
+                self.keyframes.add_odometry(outcome)
                 self._due.extend(self._waiting.due_by_time(self.keyframes.is_ahead))
         if not self._continuity.may_rewind:
             self._since_time_went_back.clear()
 
-    def _rewind(self, rewind: Rewind) -> None:
+    def _begin_again(self, reason: str, again: Iterable[Input]) -> None:
         kept = "the old one stays in the journal" if self._settings.journal else "with no journal, the old one is gone"
-        self._notices.say(Fault.NEW_MAP, f"odom: {rewind.reason}; beginning a new map ({kept})", str(self.map_number))
-        again: list[Input] = [*rewind.messages, *self._since_time_went_back]
-        self.reset(rewind.reason)
+        self._notices.say(Fault.NEW_MAP, f"{reason}; beginning a new map ({kept})", str(self.map_number))
+        self.reset(reason)
         for item in again:
             self.add(item)
 
@@ -178,9 +180,21 @@ class GraphBuilder:
             text = f"edge: odometry {edge.key_from} -> {edge.key_to} dropped: {objection.reason}"
             self._notices.say(Fault.BAD_MESSAGE, text, f"edge {objection.cause}")
             return
-        self.keyframes.add_edge(edge)
+        if again := self._keyed.add(edge):
+            self._restart_keys(again)
         self._due.extend(sorted(self._waiting.due_by_key(edge.key_from) + self._waiting.due_by_key(edge.key_to)))
         self._due.extend(self._waiting.due_by_time(self.keyframes.is_ahead))
+
+    def _restart_keys(self, edges: list[Edge]) -> None:
+        reason = f"edge: the keys began again from {edges[0].key_from}"
+        if edges[0].stamp_ns < self.keyframes.stamps[-1]:
+            self._begin_again(f"{reason}, and time went back to {seconds(edges[0].stamp_ns)}", edges)
+            return
+        self._notices.say(Fault.NEW_SEGMENT, f"{reason}; starting a new segment, to which keys now refer", "keys")
+        self.attach_due()
+        self._keyed.begin(edges[0])
+        for edge in edges:
+            self.add(edge)
 
     def _transform(self, link: Transform) -> None:
         parent, child = clean(link.parent), clean(link.child)

@@ -7,22 +7,21 @@ import math
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from itertools import pairwise
+from typing import NamedTuple
 
 from .frames import clean
-from .gait import Gait, Stamped, is_origin
+from .gait import Doubt, Gait, Stamped, is_origin
 from .geometry import flattened, flaw_of, normalised, separation
 from .inputs import Odometry
+from .lost_flag import LOST_VARIANCE, LostFlag
 from .notices import Fault, Notices, seconds
 from .settings import Settings
 from .trail import Trail
 
-LOST_VARIANCE = 9999.0
-"""RTAB-Map's flag for lost tracking and for a reset."""
 REWIND_NS, REWIND_MESSAGES = 1_000_000_000, 5
 """Time has gone back, and is not merely late, after this many messages in order that began this far in the past."""
 RESUME_NS = 30_000_000_000
 """Odometry that is back within this time of a restart, and in keeping with the journal, never stopped."""
-LEAP_NS = 60_000_000_000
 
 
 class Join(Enum):
@@ -43,28 +42,41 @@ class Rewind:
     reason: str
 
 
-Outcome = tuple[Odometry, Join] | Rewind
+class Step(NamedTuple):
+    """A message for the map."""
+
+    message: Odometry
+    join: Join
+    doubt: Doubt | None
+
+
+Outcome = Step | Rewind
 
 
 class Continuity:
     def __init__(self, settings: Settings, notices: Notices) -> None:
         self._planar = settings.planar
+        self._weighs_steps = settings.odometry_covariance == "ignore"
         self._notices = notices
         self._gait = Gait(settings.odometry_jump_distance)
         self._last: Odometry | None = None
-        self._interval_ns = 0
-        self._variance = math.inf
+        self._flag = LostFlag()
         self._lost = False
         self._journal: Trail | None = None
         self._past: list[Odometry] = []
         self._objection = ""
-        self.suspect: Odometry | None = None
+        self._suspect: Odometry | None = None
         self.usable = False
         """Whether the latest message held a pose at all."""
 
     @property
     def may_rewind(self) -> bool:
         return bool(self._past)
+
+    @property
+    def possible_jump(self) -> Odometry | None:
+        """The message that is held because it does not look like motion."""
+        return self._suspect if self._objection else None
 
     def resume(self, trail: Trail) -> None:
         """Go on from a journal."""
@@ -86,21 +98,20 @@ class Continuity:
         if message.stamp_ns <= self._last.stamp_ns:
             return self._late(self._last, message)
         self._past.clear()
-        settled = self._settle(self._last, self.suspect, message) if self.suspect else []
-        if self.suspect:
+        settled = self._settle(self._last, self._suspect, message) if self._suspect else []
+        if self._suspect:
             return []
         return settled + self._judge(self._last, message)
 
     def _checked(self, raw: Odometry) -> Odometry | None:
         flaw = flaw_of(raw.pose) or (None if abs(raw.stamp_ns) < 2**62 else "has an impossible stamp")
-        c = raw.covariance
-        variance = 0.0 if c is None else float(min(c[0, 0], c[1, 1]))
-        # A covariance that was always huge, grew so, or was unset until now, is no flag. RTAB-Map may double its own.
-        leapt = self._variance < LOST_VARIANCE / 10 and (self._variance > 0 or variance <= 2 * LOST_VARIANCE)
-        flagged = LOST_VARIANCE <= variance < math.inf and (flaw is not None or leapt)
+        flagged = self._flag.is_raised(raw.covariance, flaw is None)
         if flagged and (flaw or not is_origin(normalised(raw.pose))):
             if not self._lost:
-                text = f"odom: tracking was lost at {seconds(raw.stamp_ns)}; a new segment starts when it is back"
+                text = (
+                    f"odom: tracking was lost at {seconds(raw.stamp_ns)} (variance {LOST_VARIANCE:g} or more); "
+                    "a new segment starts when it is back"
+                )
                 self._notices.say(Fault.NEW_SEGMENT, text, "lost")
             self._lost = True
             return None
@@ -110,10 +121,8 @@ class Continuity:
             return None
         pose = flattened(raw.pose) if self._planar else normalised(raw.pose)
         message = replace(raw, pose=pose, odom_frame=clean(raw.odom_frame), body_frame=clean(raw.body_frame))
-        if not flagged:
-            self._variance = variance if math.isfinite(variance) else 0.0
-        elif self._last and message.stamp_ns > self._last.stamp_ns:
-            self._lost, self.suspect = True, None
+        if flagged and self._last and message.stamp_ns > self._last.stamp_ns:
+            self._lost, self._suspect = True, None
         return message
 
     def _late(self, last: Odometry, message: Odometry) -> list[Outcome]:
@@ -152,22 +161,24 @@ class Continuity:
                 return [self._accept(message, Join.MOTION)]
             join = Join.JUMP if objection or was_reset else Join.GAP
             return [self._break(message, "was reset" if was_reset else "is tracking again", join)]
-        if objection or (self._interval_ns and gap_ns > max(LEAP_NS, 20 * self._interval_ns)):
-            self.suspect, self._objection = message, objection or ""
+        # Were a stamp that leapt ahead believed, the messages after it would look like a bag that has looped.
+        leapt = gap_ns > REWIND_NS and self._gait.is_one_step_late(_stamped(last), _stamped(message))
+        if objection or leapt or self._doubt(last, message):
+            self._suspect, self._objection = message, objection or ""
             return []
         return [self._accept(message, Join.MOTION)]
 
     def _settle(self, last: Odometry, suspect: Odometry, message: Odometry) -> list[Outcome]:
         if message.stamp_ns == suspect.stamp_ns:
             return []
-        self.suspect = None
-        a, b, c = (Stamped(m.stamp_ns, m.pose) for m in (last, suspect, message))
+        self._suspect = None
+        a, b, c = map(_stamped, (last, suspect, message))
         if c.stamp_ns < b.stamp_ns:
             text = f"odom: the message at {seconds(b.stamp_ns)} is dated ahead of those around it; dropped"
             self._notices.say(Fault.STAMP, text, "ahead")
             return []
         if not self._objection:
-            return [self._accept(suspect, Join.MOTION)]
+            return [self._accept(suspect, Join.MOTION, self._doubt(last, suspect, message))]
         nearer_the_old = _frames(message) != _frames(suspect) or (
             sum(separation(a.pose, c.pose)) < sum(separation(b.pose, c.pose))
         )
@@ -182,7 +193,11 @@ class Continuity:
     def _objection_to(self, last: Odometry, message: Odometry) -> str | None:
         if _frames(message) != _frames(last):
             return f"changed its frames to '{message.odom_frame}' and '{message.body_frame}'"
-        return self._gait.objection(Stamped(last.stamp_ns, last.pose), Stamped(message.stamp_ns, message.pose))
+        return self._gait.objection(_stamped(last), _stamped(message))
+
+    def _doubt(self, *messages: Odometry) -> Doubt | None:
+        """None where steps state their own noise, and across a restart, as a journal does not show a last halt."""
+        return self._gait.doubt(*map(_stamped, messages)) if self._weighs_steps and self._journal is None else None
 
     def _break(self, message: Odometry, why: str, join: Join) -> Outcome:
         text = f"odom {why} at {seconds(message.stamp_ns)}; starting a new segment, which loops will pull into place"
@@ -190,12 +205,18 @@ class Continuity:
         self._lost = False
         return self._accept(message, join)
 
-    def _accept(self, message: Odometry, join: Join) -> Outcome:
+    def _accept(self, message: Odometry, join: Join, doubt: Doubt | None = None) -> Outcome:
+        if doubt:
+            text = f"odom {doubt.reason} at {seconds(message.stamp_ns)}; keeping that step, but loops may undo it"
+            self._notices.say(Fault.DOUBTFUL_STEP, text, doubt.reason.split()[0])
         if self._last and join is Join.MOTION:
-            self._gait.learn(Stamped(self._last.stamp_ns, self._last.pose), Stamped(message.stamp_ns, message.pose))
-            self._interval_ns = message.stamp_ns - self._last.stamp_ns
+            self._gait.learn(_stamped(self._last), _stamped(message), doubt is not None)
         self._last, self._journal = message, None
-        return message, join
+        return Step(message, join, doubt)
+
+
+def _stamped(message: Odometry) -> Stamped:
+    return Stamped(message.stamp_ns, message.pose)
 
 
 def _frames(message: Odometry) -> tuple[str, str]:

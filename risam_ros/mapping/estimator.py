@@ -17,7 +17,7 @@ from .gnss import WAITS_FOR_FIXES, Georeference, PlacedFix
 from .inputs import Fix
 from .ledger import Ledger
 from .notices import Notices
-from .records import AttachedFix, AttachedLoop, Dismissed, Keyframe, Link, NewMap, Override, Received, Record
+from .records import AttachedFix, AttachedLoop, Dated, Dismissed, Keyframe, Link, NewMap, Override, Received, Record
 from .results import LoopStatus, MapEdge, MapKeyframe, Outline, Snapshot, Status, status_of
 
 _ANCHOR = np.eye(6) * 1e-6
@@ -128,6 +128,9 @@ class Estimator:
             self._links.append(record)
             self._stamps[record.to_id] = record.stamp_ns
             yield from self._add(self._between(record.from_id, record.to_id, record.pose, record.covariance))
+        elif isinstance(record, Dated):
+            self._stamps[record.id] = record.stamp_ns
+            self.version += 1
         elif isinstance(record, Received):
             status = status_of(record.id, record.measurement, Status.WAITING, record.waits_for or "waits its turn")
             self.ledger.set(status, announce=bool(record.waits_for))

@@ -1,4 +1,4 @@
-"""Makes keyframes from odometry and from edges, and finds the keyframe for a time or a key."""
+"""Holds the keyframes, makes them from odometry, and finds the keyframe for a time or a key."""
 
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable
@@ -7,12 +7,12 @@ from typing import NamedTuple
 import gtsam
 import numpy as np
 
-from .continuity import Join
-from .geometry import IDENTITY, Matrix, Pose, carried, flattened, from_gtsam, normalised, separation, to_pose3
-from .inputs import Edge, Odometry
+from .continuity import Join, Step
+from .geometry import IDENTITY, Matrix, Pose, carried, from_gtsam, separation, to_pose3
+from .inputs import Odometry
 from .noise import NoisePolicy
 from .notices import Fault, Notices
-from .records import Correction, Keyframe, Link, Record, Sample, Track
+from .records import Correction, Dated, Keyframe, Link, Record, Sample, Track
 from .settings import Settings
 from .trail import SNAP_NS, Trail
 
@@ -41,10 +41,10 @@ class Keyframes:
         self.id_of_key: dict[int, int] = {}
         self._of_odom: list[tuple[int, int]] = []
         self._of_edges: list[tuple[int, int]] = []
-        self._steps: dict[tuple[int, int], Pose] = {}
         self._newest_pose = IDENTITY
         self._previous_pose = IDENTITY
         self._drift: Matrix | None = None
+        self._slack: Matrix | None = None
         self._journalled_correction = IDENTITY
         self._unplaced_correction: tuple[int, Pose] | None = None
 
@@ -57,20 +57,24 @@ class Keyframes:
         elif isinstance(record, Correction):
             self.map_from_odom, self._journalled_correction = to_pose3(record.pose), record.pose
         elif isinstance(record, Link):
-            self._steps[record.from_id, record.to_id] = record.pose
             self._date(record.to_id, record.stamp_ns)
+        elif isinstance(record, Dated):
+            self._date(record.id, record.stamp_ns)
         elif isinstance(record, Keyframe):
             self.stamps.append(record.stamp_ns)
             if record.key is None:
                 self._of_odom.append((record.stamp_ns, record.id))
                 self._mark()
             else:
+                if record.key in self.id_of_key:  # The front end has begun its keys again.
+                    self.id_of_key.clear()
                 self.id_of_key[record.key] = record.id
                 insort(self._of_edges, (record.stamp_ns, record.id))
-                if record.parent is not None and record.covariance is not None:
-                    self._steps[record.parent, record.id] = record.pose
 
-    def add_odometry(self, message: Odometry, join: Join) -> None:
+    def add_odometry(self, step: Step) -> None:
+        message, join, doubt = step
+        if doubt:
+            self._slack = self._noise.of_doubt(doubt.metres, doubt.radians)
         if join is not Join.MOTION:
             self._begin_track(message, join)
         else:
@@ -79,23 +83,15 @@ class Keyframes:
         if self._unplaced_correction:
             self.correct(*self._unplaced_correction)
 
-    def add_edge(self, edge: Edge) -> None:
-        pose = flattened(edge.pose) if self._settings.planar else normalised(edge.pose)
-        covariance = self._noise.of_step(edge.covariance, self._noise.of_motion(*separation(IDENTITY, pose)), "edge")
-        from_ns = edge.stamp_ns if edge.from_stamp_ns is None else edge.from_stamp_ns
-        a, b = self.id_of_key.get(edge.key_from), self.id_of_key.get(edge.key_to)
-        if a is not None and b is not None:
-            if not self._is_known_step(edge, a, b, pose):
-                self._emit(Link(a, b, pose, covariance, edge.stamp_ns))
-        elif b is not None:
-            step = to_pose3(pose)
-            self._make(from_ns, edge.key_from, b, from_gtsam(step.inverse()), carried(covariance, step))
-        else:
-            if a is None:
-                newest = len(self.stamps) - 1 if self.stamps else None
-                origin = normalised(edge.origin) if newest is None else IDENTITY
-                a = self._make(from_ns, edge.key_from, newest, origin, None)
-            self._make(edge.stamp_ns, edge.key_to, a, pose, covariance)
+    def make(self, stamp_ns: int, key: int | None, parent: int | None, pose: Pose, covariance: Matrix | None) -> int:
+        self._emit(Keyframe(len(self.stamps), stamp_ns, key, parent, pose, covariance))
+        if self._of_odom and self._of_edges and self._settings.keyframe_from_odom:
+            text = (
+                "keyframes are coming from both odom and edge, and make two separate chains; "
+                "if both describe one robot, set keyframe.from_odom to false"
+            )
+            self._notices.say_once(Fault.TWO_SOURCES, text, "")
+        return len(self.stamps) - 1
 
     def is_ahead(self, stamp_ns: int) -> bool:
         """Whether the poses for this time are yet to come."""
@@ -140,14 +136,14 @@ class Keyframes:
         self._set_correction(self.map_from_odom.compose(was).compose(pose.inverse()))
         self._emit(Track(message.odom_frame, message.body_frame))
         self._emit(Sample(message.stamp_ns, message.pose, still_until_ns or 0))
-        self._drift = None
+        self._drift = self._slack = None
         if self._settings.odometry_covariance == "ignore" and self._settings.keyframe_from_odom:
             self._noise.explain_ignoring(message.covariance)
         if self._settings.keyframe_from_odom and self._of_odom:
             guess = from_gtsam(to_pose3(self._newest_pose).between(was))
-            self._make(message.stamp_ns, None, self._of_odom[-1][1], guess, None)
+            self.make(message.stamp_ns, None, self._of_odom[-1][1], guess, None)
         elif self._settings.keyframe_from_odom:
-            self._make(message.stamp_ns, None, None, message.pose, None)
+            self.make(message.stamp_ns, None, None, message.pose, None)
 
     def _move(self, message: Odometry) -> None:
         settings, trail = self._settings, self.trail
@@ -157,20 +153,25 @@ class Keyframes:
         # Without the allowance, rounding would decide whether ten steps of 5 cm make half a metre.
         due = distance + 1e-9 >= settings.keyframe_distance or angle + 1e-9 >= settings.keyframe_angle
         due = due or (settings.keyframe_from_odom and not self._of_odom)
-        if due or trail.is_news(message.pose):
+        is_news = due or trail.is_news(message.pose)
+        # Loops are carried to their keyframe by the odometry since, which must not hold a doubted step.
+        due = due or (is_news and self._slack is not None and settings.keyframe_from_odom)
+        if is_news:
             self._emit(Sample(message.stamp_ns, message.pose, trail.latest_ns or 0))
         else:
             trail.hold(message.stamp_ns)
         if due and not settings.keyframe_from_odom:
             self._mark()
         elif due and not self._of_odom:
-            self._make(message.stamp_ns, None, None, message.pose, None)
+            self.make(message.stamp_ns, None, None, message.pose, None)
         elif due:
             stamp_ns, parent = self._of_odom[-1]
             derived = self._noise.of_motion(distance, angle, (message.stamp_ns - stamp_ns) / 1e9)
+            if self._slack is not None:
+                derived += self._slack
             step = from_gtsam(to_pose3(self._newest_pose).between(to_pose3(message.pose)))
-            self._make(message.stamp_ns, None, parent, step, derived if self._drift is None else self._drift)
-            self._drift = None
+            self.make(message.stamp_ns, None, parent, step, derived if self._drift is None else self._drift)
+            self._drift = self._slack = None
 
     def _mark(self) -> None:
         self._newest_pose = self._previous_pose
@@ -181,25 +182,6 @@ class Keyframes:
         before = np.zeros((6, 6)) if self._drift is None else self._drift
         new_from_old = to_pose3(message.pose).between(to_pose3(self._previous_pose))
         self._drift = carried(before, new_from_old) + self._noise.of_step(message.covariance, derived, "odom")
-
-    def _make(self, stamp_ns: int, key: int | None, parent: int | None, pose: Pose, covariance: Matrix | None) -> int:
-        self._emit(Keyframe(len(self.stamps), stamp_ns, key, parent, pose, covariance))
-        if self._of_odom and self._of_edges and self._settings.keyframe_from_odom:
-            text = (
-                "keyframes are coming from both odom and edge, and make two separate chains; "
-                "if both describe one robot, set keyframe.from_odom to false"
-            )
-            self._notices.say_once(Fault.TWO_SOURCES, text, "")
-        return len(self.stamps) - 1
-
-    def _is_known_step(self, edge: Edge, a: int, b: int, pose: Pose) -> bool:
-        known = self._steps.get((a, b))
-        if known is None and (b, a) in self._steps:
-            known = from_gtsam(to_pose3(self._steps[b, a]).inverse())
-        if known is not None and sum(separation(known, pose)) > 1e-3:
-            text = f"edge: odometry {edge.key_from} -> {edge.key_to} came again with another pose; keeping the first"
-            self._notices.say(Fault.BAD_MESSAGE, text, "second odometry")
-        return known is not None
 
     def _date(self, keyframe: int, stamp_ns: int) -> None:
         del self._of_edges[bisect_left(self._of_edges, (self.stamps[keyframe], keyframe))]

@@ -3,11 +3,14 @@
 import numpy as np
 
 from .geometry import PLANAR_AXES, Matrix, swap_blocks
+from .lost_flag import LOST_VARIANCE, position_variance
 from .notices import Fault, Notices
 from .settings import Settings
 
 # Variances outside these bounds say nothing more, and ruin the conditioning of the solve.
 _LEAST_VARIANCE, _GREATEST_VARIANCE = 1e-12, 1e6
+_PLACEHOLDER_VARIANCE = 1e-6
+_OFF_THE_PLANE = slice(2, 5)
 _DRIFT_PER_ROOT_SECOND = np.repeat([1e-3, 2e-4], 3)
 _STEP_FLOOR = np.repeat([1e-3, 2e-4], 3)
 
@@ -15,11 +18,14 @@ _STEP_FLOOR = np.repeat([1e-3, 2e-4], 3)
 def usable(stated: Matrix | None, default: Matrix, planar: bool = False) -> tuple[Matrix, str | None]:
     """A positive definite covariance, and what was wrong with the stated one if `default` had to stand in.
 
-    An axis with zero variance is unknown and takes the default's. With `planar`, only x, y and yaw are read.
+    An axis with zero variance is unknown and takes the default's. Only x, y and yaw are read with `planar`, or if
+    height, roll and pitch all have the huge variance that 2D front ends give them.
     """
     if stated is None:
         return default, "zero"
-    if planar:
+    if position_variance(stated) >= LOST_VARIANCE:
+        return default, "huge"
+    if planar or (stated.diagonal()[_OFF_THE_PLANE] >= LOST_VARIANCE / 10).all():
         read, stated = stated[PLANAR_AXES], np.zeros((6, 6))
         stated[PLANAR_AXES] = read
     if not np.isfinite(stated).all():
@@ -52,12 +58,18 @@ class NoisePolicy:
         variances = self._per_metre * distance + self._per_radian * angle + _DRIFT_PER_ROOT_SECOND**2 * duration_s
         return np.diag(variances + _STEP_FLOOR**2)
 
+    def of_doubt(self, metres: float, radians: float) -> Matrix:
+        return np.diag(np.repeat([metres, radians], 3) ** 2)
+
     def of_step(self, stated: Matrix | None, derived: Matrix, topic: str) -> Matrix:
-        covariance, flaw = usable(stated, derived, self._settings.planar)
-        if flaw:
-            text = f"{topic}: a step's covariance is {flaw}; assuming noise derived from the motion for such steps"
-            self._notices.say_once(Fault.COVARIANCE, text, f"{topic} step {flaw}", expected=flaw == "zero")
-        return covariance
+        return self._step_noise(*usable(stated, derived, self._settings.planar), topic)
+
+    def of_edge(self, stated: Matrix | None, distance: float, angle: float) -> Matrix:
+        """Odometry that claims a millimetre or less has a placeholder for a covariance, and would outvote any loop."""
+        derived = self.of_motion(distance, angle)
+        if stated is not None and 0 < max(stated[0, 0], stated[1, 1]) <= _PLACEHOLDER_VARIANCE:
+            return self._step_noise(derived, "too small to believe", "edge")
+        return self.of_step(stated, derived, "edge")
 
     def of_loop(self, stated: Matrix | None, topic: str, in_body_frame: bool) -> Matrix:
         settings = self._settings
@@ -79,3 +91,9 @@ class NoisePolicy:
             "(set odometry.covariance to 'step' if it is the noise of one step)"
         )
         self._notices.say_once(Fault.COVARIANCE, text, "odom", expected=True)
+
+    def _step_noise(self, covariance: Matrix, flaw: str | None, topic: str) -> Matrix:
+        if flaw:
+            text = f"{topic}: a step's covariance is {flaw}; assuming noise derived from the motion for such steps"
+            self._notices.say_once(Fault.COVARIANCE, text, f"{topic} step {flaw}", expected=flaw == "zero")
+        return covariance

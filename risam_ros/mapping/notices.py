@@ -10,6 +10,7 @@ class Fault(StrEnum):
     LIMIT = "limit"
     COVARIANCE = "covariance"
     STAMP = "stamp"
+    DOUBTFUL_STEP = "doubtful-step"
     NEW_SEGMENT = "new-segment"
     NEW_MAP = "new-map"
     FRAME = "frame"

@@ -15,6 +15,7 @@ _KINDS: dict[str, type] = {
     "correction": records.Correction,
     "keyframe": records.Keyframe,
     "link": records.Link,
+    "dated": records.Dated,
     "received": records.Received,
     "attached_loop": records.AttachedLoop,
     "attached_fix": records.AttachedFix,

@@ -50,6 +50,7 @@ class Keyframe:
     id: int
     stamp_ns: int
     key: int | None
+    """The front end's number. One that is in use already ends the use of all earlier ones."""
     parent: int | None
     pose: Pose
     """Seen from `parent`, or with no parent from the map."""
@@ -65,6 +66,14 @@ class Link:
     to_id: int
     pose: Pose
     covariance: Matrix
+    stamp_ns: int
+
+
+@dataclass(frozen=True, slots=True)
+class Dated:
+    """The time of a keyframe that was made before that was known."""
+
+    id: int
     stamp_ns: int
 
 
@@ -112,5 +121,5 @@ class Override:
     accept: bool | None
 
 
-SolverRecord = NewMap | Keyframe | Link | Received | AttachedLoop | AttachedFix | Dismissed | Override
+SolverRecord = NewMap | Keyframe | Link | Dated | Received | AttachedLoop | AttachedFix | Dismissed | Override
 Record = SolverRecord | Track | Sample | Correction

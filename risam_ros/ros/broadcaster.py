@@ -17,6 +17,8 @@ from risam_ros.mapping.messages import stamp_ns
 from .conversions import time_message, write_pose
 
 PERIOD_S = 0.025
+_SKEW_NS = 5_000_000_000
+"""Odometry dated up to this far ahead comes from a clock that runs ahead, and lookups at its stamps must succeed."""
 
 
 class Broadcaster:
@@ -32,6 +34,8 @@ class Broadcaster:
         track = self._builder.keyframes.trail.frames
         if track and self._odometry_ns is not None and self._child() == track.odom_frame:
             now_ns = self._clock.now().nanoseconds or self._odometry_ns
+            if 0 < self._odometry_ns - now_ns < _SKEW_NS:
+                now_ns = self._odometry_ns
             map_from_odom = from_gtsam(self._builder.keyframes.map_from_odom)
             self._broadcast(track.odom_frame, map_from_odom, now_ns + round(self._settings.tf_lead * 1e9))
 

@@ -35,6 +35,7 @@ def walk(steps, interval_s):
         ({"pose": flat(9)}, Fault.STAMP, "has the stamp of the one before"),
         ({"stamp_ns": stamp(47)}, Fault.STAMP, "0.3 s older"),
         ({"stamp_ns": 0}, Fault.STAMP, "older"),
+        ({"stamp_ns": stamp(65)}, Fault.STAMP, "dated ahead"),
         ({"stamp_ns": stamp(1e7)}, Fault.STAMP, "dated ahead"),
     ],
 )
@@ -113,6 +114,7 @@ def test_fast_sparse_or_sharply_turning_odometry_is_no_jump(steps, interval_s):
     messages = walk(steps, interval_s)
     run = Run(messages, keyframe_distance=0.0, keyframe_angle=0.0)
     assert run.segments == 1 and len(run.keyframes) == len(messages)
+    assert not run.said(Fault.DOUBTFUL_STEP)
 
 
 def test_messages_lost_on_the_way_are_no_jump():

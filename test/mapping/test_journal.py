@@ -126,7 +126,7 @@ def test_a_directory_is_no_journal(tmp_path):
 def test_a_version_1_file_opens_and_can_be_continued(tmp_path):
     """The file holds every kind of record. Never make it again: it stands for those on users' disks."""
     path = Path(shutil.copy(Path(__file__).with_name("journal_v1.sqlite"), tmp_path))
-    assert len({type(record) for number in (1, 2) for record in read_journal(path, number)}) == 11
+    assert len({type(record) for number in (1, 2) for record in read_journal(path, number)}) == 12
     keyed = solved(path, 1)
     assert [k.key for k in keyed.keyframes] == [2**63 + i for i in range(5)]
     assert [(s.source, s.status) for s in keyed.loops] == [(Source.EDGE, Status.ACCEPTED)]

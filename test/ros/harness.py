@@ -27,6 +27,7 @@ from risam_ros import mapping
 from risam_ros.mapping.messages import pose_from, stamp_ns
 from risam_ros.msg import Edge, LoopClosure, LoopStatus
 from risam_ros.ros.conversions import time_message, write_pose
+from risam_ros.ros.polling import drain
 
 PATIENCE_S = 90
 RELIABLE = QoSProfile(depth=20_000)
@@ -148,8 +149,10 @@ class Rig(NodeProcess):
             "tf": (TFMessage, RELIABLE),
             "diagnostics": (DiagnosticArray, RELIABLE),
         }
-        for topic, (kind, profile) in outputs.items():
+        self._subscriptions = [
             self.node.create_subscription(kind, topic, self.heard[topic.removeprefix("risam/")].append, profile)
+            for topic, (kind, profile) in outputs.items()
+        ]
         try:
             matching = [publisher for topic, publisher in self.publishers.items() if qos.get(topic) is not BEST_EFFORT]
             self.wait_for(
@@ -172,6 +175,9 @@ class Rig(NodeProcess):
             assert time.monotonic() < deadline, f"gave up waiting; the node said:\n{self.log}"
             meanwhile()
             self._executor.spin_once(timeout_sec=0.02)
+            # The executor takes one message from each topic in turn, so a busy topic would lag behind the others.
+            for subscription in self._subscriptions:
+                drain(subscription, subscription.callback, PATIENCE_S)
         return result
 
     def publish(self, topic, message):
