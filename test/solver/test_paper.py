@@ -1,86 +1,43 @@
 """The paper's algorithm, through `RiSAM(RiSAMParams.paper())`."""
 
-from itertools import pairwise
-
 import gtsam
 import numpy as np
 import pytest
+from solver.scenes import NOISE, add, between, corridor, distance_from_optimum, drive, play
 
 from risam_ros import Reason, RiSAM, RiSAMParams
 from risam_ros.evaluation.false_loops import add_false_loops
-from risam_ros.evaluation.metrics import ate, positions
 from risam_ros.evaluation.optimum import factor_graph
 from risam_ros.evaluation.worlds import grid_world, sphere_world
 from risam_ros.solver.kernel import schedule
 from risam_ros.solver.paper import algorithm
 from risam_ros.solver.variables import pack
 
-NOISE = gtsam.noiseModel.Diagonal.Sigmas([0.05, 0.05, 0.01])
-STEP = gtsam.Pose2(1, 0, 0)
-
-
-def between(a, b, pose=STEP, noise=NOISE):
-    return gtsam.BetweenFactorPose2(a, b, pose, noise)
-
-
-def add(solver, factors, values=None, trusted=False, **options):
-    return solver.update(factor_graph(factors), pack(values or {}), trusted, **options)
-
-
-def drive(solver, keys, start=None, step=STEP):
-    """Odometry from the first key, which is new if it has a `start`."""
-    if start is not None:
-        add(solver, [], {keys[0]: start})
-    for a, b in pairwise(keys):
-        add(solver, [between(a, b, step)], {b: solver.estimate(a).compose(step)}, True)
-
-
-def corridor(poses=10, step=STEP, **settings):
-    solver = RiSAM(RiSAMParams.paper(**settings))
-    add(solver, [gtsam.PriorFactorPose2(0, gtsam.Pose2(), NOISE)], {0: gtsam.Pose2()}, True)
-    drive(solver, range(poses), step=step)
-    return solver
-
-
-def play(world, **settings):
-    """The solver after the whole world, and the ids of the false loops."""
-    solver, false_ids = RiSAM(RiSAMParams.paper(**settings)), []
-    add(solver, [world.graph.prior()], {0: world.graph.origin}, True)
-    for edge in world.graph.edges:
-        guess = {edge.key_to: solver.estimate(edge.key_from).compose(edge.pose)} if edge.odometry else {}
-        result = add(solver, [edge.factor()], guess, edge.odometry)
-        false_ids += result.factor_ids if edge in world.false_loops else ()
-    return solver, false_ids
-
-
-def distance_from_batch_optimum(world, solver):
-    graph = factor_graph([world.graph.prior(), *(edge.factor() for edge in world.true_graph.edges)])
-    best = gtsam.LevenbergMarquardtOptimizer(graph, pack(dict(world.poses))).optimize()
-    return ate(positions(solver.estimate()), positions(best))
+PAPER = RiSAMParams.paper()
 
 
 @pytest.mark.parametrize("settings", [{}, {"step": "rise"}, {"adjust_mu_init": False}], ids=str)
 @pytest.mark.parametrize(("make", "poses", "within"), [(grid_world, 150, 0.02), (sphere_world, 50, 0.06)])
 def test_it_rejects_the_false_loops_and_ends_near_the_batch_optimum_of_the_true_ones(make, poses, within, settings):
     world = add_false_loops(make(poses, 0.3), 0.3)
-    solver, false_ids = play(world, **settings)
+    solver, false_ids = play(world, RiSAMParams.paper(**settings))
     assert len(false_ids) >= 10
     assert set(false_ids) <= set(solver.outliers())
     assert len(solver.outliers()) - len(false_ids) <= 0.1 * len(world.true_graph.loops())
-    assert distance_from_batch_optimum(world, solver) < within
+    assert distance_from_optimum(world, solver) < within
 
 
 def test_a_whole_graph_can_come_in_one_update():
-    world, solver = add_false_loops(grid_world(150, 0.1), 0.3), RiSAM(RiSAMParams.paper())
+    world, solver = add_false_loops(grid_world(150, 0.1), 0.3), RiSAM(PAPER)
     edges = world.graph.edges
     trusted = [index for index, edge in enumerate(edges) if edge.odometry] + [len(edges)]
     add(solver, [*(edge.factor() for edge in edges), world.graph.prior()], world.graph.dead_reckoning(), trusted)
     assert {index for index, edge in enumerate(edges) if edge in world.false_loops} <= set(solver.outliers())
-    assert distance_from_batch_optimum(world, solver) < 0.1
+    assert distance_from_optimum(world, solver) < 0.1
 
 
 def test_graduation_closes_a_loop_that_is_a_hundred_sigmas_off():
-    solver = corridor(201, step=gtsam.Pose2(1, 0, 2 * np.pi / 200 + 0.001))
+    solver = corridor(201, step=gtsam.Pose2(1, 0, 2 * np.pi / 200 + 0.001), params=PAPER)
     assert solver.estimate(200).range(solver.estimate(0).translation()) > 5
     add(solver, [between(0, 200, gtsam.Pose2())])
     assert solver.outliers() == []
@@ -89,7 +46,8 @@ def test_graduation_closes_a_loop_that_is_a_hundred_sigmas_off():
 
 @pytest.mark.parametrize(("adjust", "starts"), [(True, schedule()), (False, [0.0] * 5)])
 def test_a_strong_outlier_starts_each_schedule_later_and_a_known_inlier_has_none(monkeypatch, adjust, starts):
-    solver, update, seen = corridor(adjust_mu_init=adjust), algorithm.graduated_isam2_update, []
+    solver = corridor(params=RiSAMParams.paper(adjust_mu_init=adjust))
+    update, seen = algorithm.graduated_isam2_update, []
 
     def watched(tree, problem, *others):
         seen.append([term.mu for term in problem.untrusted])
@@ -106,8 +64,24 @@ def test_a_strong_outlier_starts_each_schedule_later_and_a_known_inlier_has_none
     assert seen == [[1.0] * 5]
 
 
+def test_a_loop_is_graduated_again_even_if_only_one_end_is_near_the_new_one(monkeypatch):
+    solver, update, seen = corridor(200, params=PAPER), algorithm.graduated_isam2_update, []
+    add(solver, [between(0, 100, gtsam.Pose2(0, 50, 0))])
+    add(solver, [between(197, 199, gtsam.Pose2(2, 0, 0))])
+
+    def watched(tree, problem, *others):
+        seen.append((tree.top([100, 102]), problem.untrusted[0].mu))
+        return update(tree, problem, *others)
+
+    monkeypatch.setattr(algorithm, "graduated_isam2_update", watched)
+    add(solver, [between(100, 102, gtsam.Pose2(2, 0, 0))])
+    top, mu = seen[0]
+    assert 0 not in top
+    assert mu < 0.5
+
+
 def test_no_estimate_bent_by_a_false_loop_is_ever_shown_and_a_budget_does_not_change_the_answer():
-    hurried, patient, false = corridor(), corridor(), between(0, 9, gtsam.Pose2())
+    hurried, patient, false = corridor(params=PAPER), corridor(params=PAPER), between(0, 9, gtsam.Pose2())
     add(patient, [false])
     add(hurried, [false], budget_ms=0)
     calls = 0
@@ -121,7 +95,7 @@ def test_no_estimate_bent_by_a_false_loop_is_ever_shown_and_a_budget_does_not_ch
 
 
 def test_an_override_forces_a_loop_in_or_out_and_can_be_taken_back():
-    solver = corridor()
+    solver = corridor(params=PAPER)
     (false,) = add(solver, [between(0, 9, gtsam.Pose2(3, 0, 0))]).factor_ids
     (verdict,) = solver.override(false, True).verdicts
     assert (verdict.accepted, verdict.reason) == (True, Reason.FORCED)
@@ -136,7 +110,7 @@ def test_an_override_forces_a_loop_in_or_out_and_can_be_taken_back():
 
 
 def test_it_rejects_a_wrong_landmark_range_and_custom_factor():
-    solver, landmark, place = corridor(), 100, np.array([4.0, 3.0])
+    solver, landmark, place = corridor(params=PAPER), 100, np.array([4.0, 3.0])
     noise1, noise2 = (gtsam.noiseModel.Isotropic.Sigma(dim, 0.05) for dim in (1, 2))
 
     def sighting(key, point):
@@ -160,7 +134,7 @@ def test_it_rejects_a_wrong_landmark_range_and_custom_factor():
 
 
 def test_a_variable_whose_only_factor_is_out_stays_where_it_was():
-    solver = corridor()
+    solver = corridor(params=PAPER)
     (only,) = add(solver, [between(9, 50)], {50: gtsam.Pose2(10, 0, 0)}).factor_ids
     solver.override(only, False)
     drive(solver, [9, 10, 11])
@@ -169,13 +143,13 @@ def test_a_variable_whose_only_factor_is_out_stays_where_it_was():
 
 
 def test_a_variable_that_a_known_inlier_only_partly_determines_meets_it():
-    solver = corridor()
+    solver = corridor(params=PAPER)
     add(solver, [gtsam.RangeFactorPose2(9, 50, 2.0, gtsam.noiseModel.Unit.Create(1))], {50: gtsam.Pose2(9, 3, 1)}, True)
     assert solver.estimate(50).equals(gtsam.Pose2(9, 2, 1), 1e-3)
 
 
 def test_a_known_inlier_that_loses_its_pull_does_not_end_the_run():
-    solver = corridor()
+    solver = corridor(params=PAPER)
     fickle = gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Tukey.Create(3), NOISE)
     add(solver, [between(9, 50, noise=fickle)], {50: gtsam.Pose2(10, 0, 0)}, True)
     (other,) = add(solver, [between(9, 50, gtsam.Pose2(1, 5, 0))]).factor_ids
@@ -187,7 +161,7 @@ def test_a_known_inlier_that_loses_its_pull_does_not_end_the_run():
 
 @pytest.mark.parametrize("prior", [True, False])
 def test_a_piece_that_nothing_anchors_is_held_until_a_loop_moves_it_into_place(prior):
-    solver, far = corridor() if prior else RiSAM(RiSAMParams.paper()), gtsam.Pose2(300, -200, 2.5)
+    solver, far = corridor(params=PAPER) if prior else RiSAM(PAPER), gtsam.Pose2(300, -200, 2.5)
     if not prior:
         drive(solver, range(10), start=gtsam.Pose2())
     keys = [2**64 - 1 - count for count in range(30)]
@@ -206,13 +180,13 @@ def test_a_graph_that_cholesky_calls_indeterminate_is_solved(key):
     prior = gtsam.PriorFactorPose2(9, gtsam.Pose2(9, 0, 0), NOISE)
     with pytest.raises((RuntimeError, UnicodeDecodeError), match=r"Indetermina|utf-8"):
         gtsam.ISAM2().update(factor_graph([prior, *factors]), pack({9: prior.prior(), **values}))
-    solver = corridor()
+    solver = corridor(params=PAPER)
     add(solver, factors, values, True)
     assert solver.estimate(key + 1).equals(gtsam.Pose2(11, 0, 0), 1e-3)
 
 
 def test_a_prior_that_comes_late_moves_the_whole_map():
-    solver = RiSAM(RiSAMParams.paper())
+    solver = RiSAM(PAPER)
     drive(solver, range(10), start=gtsam.Pose2())
     add(solver, [gtsam.PriorFactorPose2(9, gtsam.Pose2(50, 20, 0), gtsam.noiseModel.Isotropic.Sigma(3, 10))])
     assert solver.estimate(0).equals(gtsam.Pose2(41, 20, 0), 0.01)

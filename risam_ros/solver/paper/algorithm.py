@@ -34,10 +34,11 @@ def graduated_isam2_update(
 
 
 def risam(tree: BayesTree, problem: Problem, new: list[Term], step: StepRule, adjust: bool) -> Iterator[None]:
-    """Algorithm 4: graduate the factors in the top of the tree that `new` disturbs, one step for each mu."""
+    """Algorithm 4: graduate the factors on the top of the tree that `new` disturbs, one step for each mu."""
     newest = {key for term in new for key in term.keys}
-    top = tree.top(newest)
-    involved = [term for term in problem.touching(top) if term.graduated and top.issuperset(term.keys)]
+    # One variable in the top is enough. The far end of a false loop that got in is seldom there, so if both were
+    # needed, the true loops that oppose it would be graduated without it, and lose.
+    involved = [term for term in problem.touching(tree.top(newest)) if term.graduated]
     for term in involved:
         term.mu = term.mu_init
     affected, moved = list(dict.fromkeys(new + involved)), problem.fluid_relinearization()
