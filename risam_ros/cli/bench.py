@@ -4,7 +4,7 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 from joblib import cpu_count
 
@@ -18,7 +18,7 @@ from risam_ros.evaluation.tables import tables
 from risam_ros.evaluation.trial import Source
 from risam_ros.formats.map_directory import check_writable
 
-from .options import progress_bar
+from .options import progress_bar, whole_number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,16 +33,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for results.csv and the plots; trials that it has are not run again (default: %(default)s)",
     )
     add("--data", type=Path, nargs="+", default=[], metavar="FILE", help="g2o or TORO graphs with no false loops")
-    add("--poses", type=_whole(10), metavar="N", help="the size of generated worlds; of a file, its first N poses")
+    add(
+        "--poses", type=whole_number(10), metavar="N", help="the size of generated worlds; of a file, its first N poses"
+    )
     add("--methods", nargs="+", default=[], choices=METHODS, metavar="NAME", help=f"any of {', '.join(METHODS)}")
-    add("--trials", type=_whole(1), metavar="N", help="seeds for each setting (default: 1 or 2)")
-    add("--seed", type=_whole(0), default=0, metavar="N", help="the first seed (default: 0)")
-    percent = _number(float, lambda value: 0 <= value < 100, "a number from 0 to below 100")
+    add("--trials", type=whole_number(1), metavar="N", help="seeds for each setting (default: 1 or 2)")
+    add("--seed", type=whole_number(0), default=0, metavar="N", help="the first seed (default: 0)")
+    percent = _number(lambda value: 0 <= value < 100, "a number from 0 to below 100")
     add("--percent", type=percent, nargs="+", default=[], metavar="P", help="false loops, as percentages of all loops")
-    degrees = _number(float, lambda value: 0.001 <= value <= 90, "a number from 0.001 to 90")
+    degrees = _number(lambda value: 0.001 <= value <= 90, "a number from 0.001 to 90")
     add("--degrees", type=degrees, nargs="+", default=[], metavar="D", help="heading noise levels, for initialization")
     add("--false-loops", choices=get_args(Kind), default="identity", help="their kind (default: %(default)s)")
-    add("--jobs", type=_whole(1), metavar="N", help="processes for the trials that are not timed (default: one a core)")
+    add(
+        "--jobs",
+        type=whole_number(1),
+        metavar="N",
+        help="processes for the trials that are not timed (default: one a core)",
+    )
     again = parser.add_mutually_exclusive_group()
     again.add_argument("--redo", action="store_true", help="run the chosen trials again, in place of their results")
     again.add_argument("--report", action="store_true", help="run nothing: print and plot the results that DIR has")
@@ -88,10 +95,10 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _number(kind: type, allowed: Callable[[float], bool], expected: str) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
+def _number(allowed: Callable[[float], bool], expected: str) -> Callable[[str], float]:
+    def parse(text: str) -> float:
         try:
-            value = kind(text)
+            value = float(text)
         except ValueError:
             value = math.nan
         if not allowed(value):
@@ -99,7 +106,3 @@ def _number(kind: type, allowed: Callable[[float], bool], expected: str) -> Call
         return value
 
     return parse
-
-
-def _whole(least: int) -> Callable[[str], Any]:
-    return _number(int, lambda value: value >= least, f"a whole number from {least} up")

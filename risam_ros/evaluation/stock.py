@@ -5,6 +5,7 @@ from typing import Any
 import gtsam
 
 from risam_ros.solver import RisamError
+from risam_ros.solver.gtsam_errors import GTSAM_ERRORS
 
 
 class MethodFailedError(RisamError):
@@ -24,17 +25,17 @@ class StockISAM2:
     def update(self, factors: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
         try:
             self._isam.update(factors, values)
-        except RuntimeError as error:
+        except GTSAM_ERRORS as error:
             self._start_again(error)
 
     def estimate(self, key: int | None = None) -> Any:
         try:
             return self._isam.calculateEstimate() if key is None else self._read(self._isam, key)
-        except RuntimeError as error:
+        except GTSAM_ERRORS as error:
             self._start_again(error)
             return self.estimate(key)
 
-    def _start_again(self, error: RuntimeError) -> None:
+    def _start_again(self, error: Exception) -> None:
         if self._params.getFactorization() == "QR":
             raise MethodFailedError("iSAM2 found the system indeterminate") from error
         # The tree is lost, but ISAM2 took the new factors and values before it began to eliminate.

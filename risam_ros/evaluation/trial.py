@@ -116,9 +116,12 @@ def run_trial(trial: Trial) -> tuple[Result, list[float]]:
 
 
 def replay(method: Method, graph: PoseGraph) -> tuple[list[gtsam.Values], list[float]]:
-    """The estimate at each keyframe, and the seconds of each update."""
+    """The estimate at each keyframe, and the seconds of each update.
+
+    They are CPU seconds, which other work on the machine disturbs far less. Every method runs on one thread.
+    """
     stops, estimates, seconds = set(keyframes(graph)), [], []
-    start = time.perf_counter()
+    start = time.process_time()
     for newest, group in groupby(graph.edges, lambda edge: edge.newest):
         edges = list(group)
         for edge in edges:
@@ -127,8 +130,8 @@ def replay(method: Method, graph: PoseGraph) -> tuple[list[gtsam.Values], list[f
             if due:
                 estimates.append(method.estimate())
             if due or not method.batch:
-                seconds.append(time.perf_counter() - start)
-                start = time.perf_counter()
+                seconds.append(time.process_time() - start)
+                start = time.process_time()
     return estimates, seconds
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import gtsam
 
 from risam_ros.formats.pose_graph import GraphEdge, Pose, PoseGraph
+from risam_ros.solver.gtsam_errors import GTSAM_ERRORS
 from risam_ros.solver.variables import pack, value_at
 
 from ..method import Method
@@ -45,7 +46,7 @@ class Gnc(Batch):
     def _solve(self) -> gtsam.Values:
         try:
             return self._optimize(gtsam.GncGaussNewtonOptimizer, gtsam.GncGaussNewtonParams())
-        except RuntimeError:  # Cholesky found it indeterminate; damping gets round that.
+        except GTSAM_ERRORS:  # Cholesky found it indeterminate; damping gets round that.
             return self._optimize(gtsam.GncLMOptimizer, gtsam.GncLMParams())
 
     def _optimize(self, optimizer: type, params: Any) -> gtsam.Values:
