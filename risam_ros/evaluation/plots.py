@@ -63,12 +63,12 @@ def _boxes(axes: Axes, results: list[Result], metric: str) -> None:
                 line = {"color": style["color"]}
                 parts: dict[str, Any] = dict.fromkeys(["boxprops", "whiskerprops", "capprops", "medianprops"], line)
                 axes.boxplot(values, positions=[x], widths=0.8 * width, whis=(0, 100), manage_ticks=False, **parts)
-            axes.plot(x, np.median(values), **style)
+            axes.plot(x, np.median(values), clip_on=False, **style)
         axes.axvline(column + 0.5, color="0.85", linewidth=0.8)
     axes.set_xticks(range(len(settings)), [setting.replace(", ", ",\n") for setting in settings], fontsize=8)
     axes.set_xlim(-0.5, len(settings) - 0.5)
     if metric == "seconds":
-        axes.set_yscale("log")
+        axes.set_ylim(bottom=0)
     elif metric == "iate_m":
         axes.set_yscale("symlog", linthresh=1e-3)
         axes.set_ylim(0, 2 * axes.dataLim.y1 if axes.dataLim.y1 > 0 else 1)
