@@ -30,6 +30,18 @@ def _gates(margin: int) -> float:
     return 1 + max(margin - 1, 0) / 3
 
 
+def _contradicts(leader: Case, other: Loop | None, size: int) -> bool:
+    """Whether another loop by itself, or for None the odometry, rules out the leader of a group of this size."""
+    assert leader.loop is not None
+    if leader.loop.steps_to(other) == math.inf:
+        return False
+    calibration, innovation = leader.calibration, cycle(leader, other)
+    chi2 = innovation.chi2 / (_CYCLE_SLACK * _gates(size))
+    return chi2 > calibration.limit(innovation) and (
+        chi2 > calibration.gate(innovation) or calibration.log_odds(innovation) < 0
+    )
+
+
 class Appeals:
     def __init__(self, court: Court, graduate: bool) -> None:
         self._court, self._graduate = court, graduate
@@ -44,17 +56,19 @@ class Appeals:
     def consider(self, leader: Case, group: Group) -> Iterator[None]:
         """`leader` has just joined `group`. Try the cheap tests first, and graduation last."""
         members = [*(case for case in group.members if case is not leader), leader]
-        size = len(members)
+        size, accepted = len(members), self._court.accepted
         if size < group.appeals_at:
             return
         group.appeals_at = math.ceil(_GROWTH_BETWEEN_APPEALS * size)
         if leader.loop:
             if size >= _RUN and group not in self._false_runs:
                 self._false_runs = [*(run for run in self._false_runs[-64:] if len(run.members) >= _RUN), group]
-            opponents = self._sure_opponents(leader, size)
-            if opponents > size:
+            if _contradicts(leader, None, size):
                 return
-            if not opponents:
+            group.opponents = {c for c in (*group.opponents, *self._opponents(leader, size)) if c.id in accepted}
+            if len(group.opponents) > size:
+                return
+            if not group.opponents:
                 if (yield from self._court.judge(leader, self._support(group, size, size))):
                     self._court.give_another_chance(members)
                     return
@@ -62,7 +76,7 @@ class Appeals:
                     return
         if not self._graduate or not self._is_worth_hearing(leader, size):
             return
-        hearing = yield from self._court.hear(members)
+        hearing = yield from self._court.hear(members, group.opponents)
         if hearing is None or not (yield from self._overturn(leader, group, hearing)):
             self._credit, self._longest_lost = 0, max(self._longest_lost, size)
             if hearing:
@@ -80,24 +94,13 @@ class Appeals:
             return False
         return leader.calibration.log_odds(cycle(leader, None)) > _LOG_ODDS_BY_ODOMETRY
 
-    def _sure_opponents(self, leader: Case, size: int) -> float:
-        """How many accepted loops contradict a loop by themselves. Infinite if the odometry does."""
-        loop, calibration = leader.loop, leader.calibration
+    def _opponents(self, leader: Case, size: int) -> list[Case]:
+        """Of the accepted loops nearest to a loop, those that contradict it."""
+        loop = leader.loop
         assert loop is not None
-
-        def contradicts(other: Loop | None) -> bool:
-            if loop.steps_to(other) == math.inf:
-                return False
-            innovation = cycle(leader, other)
-            chi2 = innovation.chi2 / (_CYCLE_SLACK * _gates(size))
-            return chi2 > calibration.limit(innovation) and (
-                chi2 > calibration.gate(innovation) or calibration.log_odds(innovation) < 0
-            )
-
-        if contradicts(None):
-            return math.inf
-        loops = (case.loop for case in self._court.accepted.values() if case.loop)
-        return sum(map(contradicts, heapq.nsmallest(2 * size + 4, loops, key=loop.steps_to)))
+        loops = (case for case in self._court.accepted.values() if case.loop)
+        nearest = heapq.nsmallest(2 * size + 4, loops, key=lambda case: loop.steps_to(case.loop))
+        return [case for case in nearest if _contradicts(leader, case.loop, size)]
 
     def _overturn(self, leader: Case, group: Group, hearing: Hearing) -> Generator[None, None, bool]:
         court, admitted, evicted = self._court, hearing.admitted, hearing.evicted

@@ -57,3 +57,5 @@ class Group:
     """Of the best agreement between two of its loops, against chance."""
     appeals_at: int = 2
     """The size at which it is next worth hearing."""
+    opponents: set[Case] = field(default_factory=set)
+    """Accepted loops that contradict a member by themselves."""

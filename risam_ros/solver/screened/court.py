@@ -1,7 +1,7 @@
 """Moves measurements into and out of the map, and keeps the verdicts in step with that."""
 
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Container, Generator, Iterable, Iterator
 from typing import Any
 
 from ..engine import Measurement
@@ -100,8 +100,8 @@ class Court:
             newest = self.parking.newest(_LOOK_AT_AFTER_A_LEAP if leap else _LOOK_AT)
             self.look_again([*(c for c in newest if c.innovation.chi2 < 2 * c.limit), self.parking.next_in_turn()])
 
-    def hear(self, challengers: list[Case]) -> Generator[None, None, Hearing | None]:
-        """Graduate these against all that is in the tree. Nothing is changed."""
+    def hear(self, challengers: list[Case], opponents: Container[Case] = ()) -> Generator[None, None, Hearing | None]:
+        """Graduate these against all that is in the tree, but for their known opponents. Nothing is changed."""
         self.smoother.change(touch=[key for case in challengers for key in case.measurement.keys])
         trusted, accepted = [], []
         for measurement in self.smoother.tree.measurements.values():
@@ -110,7 +110,8 @@ class Court:
                 accepted.append(case)
             else:
                 trusted.append(measurement.factor)
-        return (yield from hear(trusted, accepted, challengers, self.smoother.tree.estimate(), self._params.kernel_c))
+        values = self.smoother.tree.estimate()
+        return (yield from hear(trusted, accepted, challengers, opponents, values, self._params.kernel_c))
 
     def accept(self, case: Case, reason: Reason, apart: bool = True) -> None:
         """Record that a measurement is in the tree. `apart` says that it may be the first link of two pieces."""

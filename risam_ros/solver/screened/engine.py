@@ -79,8 +79,8 @@ class ScreenedEngine:
         court = self._court
         if not (yield from court.judge(case)):
             group, crowd = court.parking.gather(case)
-            # A run of false measurements is one accident, not many.
-            case.calibration.learn(case.innovation, 1 / crowd)
+            # A run of false measurements is one accident, not many: the more so if they agree with each other.
+            case.calibration.learn(case.innovation, (crowd * len(group.members)) ** -0.5)
             yield from self._appeals.consider(case, group)
         if case.calibration.has_changed():
             yield from self._review(case.calibration)

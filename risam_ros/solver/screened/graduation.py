@@ -1,6 +1,6 @@
 """Graduated non-convexity over some parked measurements and the accepted ones, on a copy of the estimate."""
 
-from collections.abc import Generator
+from collections.abc import Container, Generator
 from dataclasses import dataclass
 
 import gtsam
@@ -28,17 +28,20 @@ def hear(
     trusted: list[gtsam.NonlinearFactor],
     accepted: list[Case],
     challengers: list[Case],
+    opponents: Container[Case],
     values: gtsam.Values,
     kernel_c: float,
 ) -> Generator[None, None, Hearing | None]:
     """Run the paper's schedule, one step for each mu, then least squares on what fits. None if there is no solution.
 
     The last of several challengers keeps its full weight, or two sides of about equal size would both give way.
+    `opponents` get none: where odometry is softer than loops, it would bend and leave both sides looking right.
     """
     cases, graph = [*accepted, *challengers], graph_of(trusted)
     ordering = graph_of([*trusted, *(case.measurement.factor for case in cases)]).orderingCOLAMD()
     limits = np.array([case.limit for case in cases])
     variances = np.array([case.calibration.variance_at(case.limit) for case in cases])
+    opposed = [index for index, case in enumerate(accepted) if case in opponents]
     chi2 = _chi2(cases, values)
     before = 2 * graph.error(values) + chi2[: len(accepted)].sum()
     mus = [*schedule(), MU_FINAL]
@@ -47,6 +50,7 @@ def hear(
             weights = sig_weight(chi2 / variances, mus[step], kernel_c) / sig_weight(0.0, mus[step], kernel_c)
         else:
             weights = (chi2 <= limits).astype(float)
+        weights[opposed] = 0
         if len(challengers) > 1:
             weights[-1] = 1
         linear = graph.linearize(values)

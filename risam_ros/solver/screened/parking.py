@@ -91,6 +91,7 @@ def _merge(group: Group, ally: Case) -> Group:
     small, large = sorted([ally.group or Group([ally]), group], key=lambda each: len(each.members))
     large.members += small.members
     large.log_odds = max(large.log_odds, small.log_odds)
+    large.opponents |= small.opponents
     large.appeals_at = max(large.appeals_at, small.appeals_at)
     for member in (*small.members, ally):
         member.group = large

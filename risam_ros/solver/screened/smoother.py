@@ -17,7 +17,7 @@ from .window import Window
 
 _FIRST_ANCHOR_SIGMA, _ANCHOR_SIGMA = 1e2, 1e4
 """Of the priors that hold loose variables. When two pieces are joined, the later one is the one to move."""
-_COARSEST = 0.05
+_COARSEST = 0.01
 """Metres or radians. However noisy the measurements, the linear model's error is kept below about this."""
 _SMALL_TREE = 100
 """Variables. Below it precision costs next to nothing, so the tolerances are tighter."""
@@ -26,6 +26,8 @@ _UPDATES_PER_RELINEARIZATION = 0.04
 _MOST_ITERATIONS = 12
 _UNPROPAGATED_SHARE = 0.2
 """Of the tolerance. A smaller change is not passed down the tree."""
+_ONE_MOVE_SHARE = 0.3
+"""Of the tolerance: the error that one correction may leave, as several add up between relinearisations."""
 _LONGEST_LEVER_M = 100.0
 """A shift with no turn at one pose may be a turn about another this far behind it."""
 
@@ -89,13 +91,10 @@ class Smoother:
         keys = list(dict.fromkeys([*touch, *(key for m in (*remove, *add) for key in m.keys)]))
         self._window.cover(keys)
         needed, values = self._bring_in(keys, add)
-        size = len(self.tree)
         self._updates += 1
-        relinearize = not remove and self._updates > _UPDATES_PER_RELINEARIZATION * size
+        relinearize = not remove and self._updates > _UPDATES_PER_RELINEARIZATION * len(self.tree)
         if relinearize:
-            self._updates = 0
-            self._tolerance = math.exp(self._log_sigma) * min(max(size / _SMALL_TREE, 0.1), 1) ** 2
-            self.tree.tolerate(self._tolerance * _UNPROPAGATED_SHARE, math.sqrt(self._tolerance))
+            self._prepare_to_relinearize()
         order = self._foresight.order(keys, add, needed[0].keys if needed else ())
         self._frames.clear()
         if self.tree.update([*needed, *add], values, remove, order, relinearize):
@@ -108,7 +107,8 @@ class Smoother:
             if self._kinds[key] in POSES:
                 step = old.logmap(new).tolist()
                 turn, size = abs(step[2]) if len(step) == 3 else math.hypot(*step[:3]), math.hypot(*step)
-                if max(turn, size / _LONGEST_LEVER_M) * size > self._tolerance:  # The error is of second order.
+                # The error is of second order.
+                if max(turn, size / _LONGEST_LEVER_M) * size > _ONE_MOVE_SHARE * self._tolerance:
                     return True
             elif pack({key: old}).localCoordinates(pack({key: new})).squaredNorm() > self._tolerance:
                 return True
@@ -116,7 +116,7 @@ class Smoother:
 
     def converge(self, keys: list[int]) -> Iterator[None]:
         """Iterate after a large correction at these variables."""
-        self._updates = 0
+        self._prepare_to_relinearize()
         for _ in range(_MOST_ITERATIONS):
             yield
             before = {key: self.estimate_at(key) for key in keys}
@@ -135,6 +135,11 @@ class Smoother:
             return
         self._frames.clear()
         self.tree.rebuild(values, keys)
+
+    def _prepare_to_relinearize(self) -> None:
+        self._updates = 0
+        self._tolerance = math.exp(self._log_sigma) * min(max(len(self.tree) / _SMALL_TREE, 0.1), 1) ** 2
+        self.tree.tolerate(self._tolerance * _UNPROPAGATED_SHARE, math.sqrt(self._tolerance))
 
     def _bring_in(self, keys: list[int], add: Sequence[Measurement]) -> tuple[list[Measurement], gtsam.Values]:
         needed: list[Measurement] = []
