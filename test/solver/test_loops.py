@@ -140,3 +140,27 @@ def test_one_value_is_the_same_as_in_the_whole_estimate():
     drive(solver, range(99, 105))
     assert farthest(pack({key: solver.estimate(key) for key in range(105)}), solver.estimate()) < 1e-9
     assert np.isclose(gap(solver, 99, 104), 5)
+
+
+@pytest.mark.parametrize(("claim", "accepted"), [(15.1, True), (-4, False)])
+def test_a_loop_between_pieces_is_tested_once_late_odometry_joins_them(claim, accepted):
+    solver = corridor(10)
+    drive(solver, range(10, 20), start=gtsam.Pose2(0, 30, 2))
+    (loop,) = add(solver, [between(2, 17, gtsam.Pose2(claim, 0, 0))]).factor_ids
+    add(solver, [between(9, 10)], trusted=True)
+    assert solver.verdict(loop).accepted == accepted
+    assert solver.estimate(19).equals(gtsam.Pose2(19, 0, 0), 0.15)
+
+
+def test_a_3d_loop_that_measures_only_the_plane_is_judged_on_that():
+    world = add_false_loops(grid_world(150, 0.3), 0.3)
+    solver, false_ids = RiSAM(), []
+    add(solver, [], {0: gtsam.Pose3()})
+    for edge in world.graph.edges:
+        x, y, yaw = edge.information.diagonal() ** -0.5
+        other = 0.01 if edge.odometry else 1e3
+        noise = gtsam.noiseModel.Diagonal.Sigmas([other, other, yaw, x, y, other])
+        factor = gtsam.BetweenFactorPose3(edge.key_from, edge.key_to, gtsam.Pose3(edge.pose), noise)
+        result = add(solver, [factor], {edge.key_to: gtsam.Pose3()} if edge.odometry else {}, edge.odometry)
+        false_ids += result.factor_ids if edge in world.false_loops else ()
+    assert solver.outliers() == false_ids

@@ -33,6 +33,7 @@ class Court:
         self._params = params
         self._screen = Screen(self.smoother)
         self._pieces = Pieces(self.smoother.odometry)
+        self._trusted_pieces = Pieces(self.smoother.odometry)
         self._trusted: list[Measurement] = []
         self._stand_ins: dict[int, Measurement] = {}
         self._again: dict[int, Case] = {}
@@ -40,12 +41,22 @@ class Court:
 
     def trust(self, measurements: list[Measurement], touch: list[int]) -> Iterator[None]:
         """Put in known inliers, and the variables in `touch`."""
+        # Measurements that alone joined two pieces can be tested at last, once known inliers join those too.
+        rejoins = any(self._trusted_pieces.are_apart(m) and not self._pieces.are_apart(m) for m in measurements)
+        cases = self.accepted.values() if rejoins else ()
+        links = [case for case in cases if not case.forced and self._trusted_pieces.are_apart(case.measurement)]
         self._trusted += measurements
         for measurement in measurements:
             self._pieces.join(measurement)
+            self._trusted_pieces.join(measurement)
+        links = [case for case in links if not self._trusted_pieces.are_apart(case.measurement)]
         before = self.smoother.positions(measurements)
         self.smoother.change(add=measurements, touch=touch)
+        if links:
+            self.reopen(links)
         yield from self.settle(before)
+        if links:
+            self.look_again(self.parking.cases.values())
 
     def judge(self, case: Case, support: Support = _ALONE) -> Generator[None, None, bool]:
         """Test a measurement that is not in, and accept or park it."""
@@ -134,6 +145,13 @@ class Court:
         if len(self.smoother.odometry.chains) != 1 or not all(case.loop for case in cases):
             inside = [*self._trusted, *(case.measurement for case in self.accepted.values())]
             self._pieces = Pieces(self.smoother.odometry, inside)
+
+    def reopen(self, cases: list[Case]) -> None:
+        """Take accepted measurements out, to be judged again."""
+        self.evict(cases)
+        for case in cases:
+            self.park(case, Reason.INCONSISTENT)
+        self.give_another_chance(cases)
 
     def park(self, case: Case, reason: Reason) -> None:
         standing = self.verdicts.get(case.id)

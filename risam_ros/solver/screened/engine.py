@@ -110,8 +110,5 @@ class ScreenedEngine:
         )
         if doubted:
             before = self._smoother.positions([case.measurement for case in doubted])
-            court.evict(doubted)
-            for case in doubted:
-                court.park(case, Reason.INCONSISTENT)
-            court.give_another_chance(doubted)
+            court.reopen(doubted)
             yield from court.settle(before)

@@ -15,7 +15,7 @@ from .odometry import Matrix, Odometry, Pose, Stop
 
 _LEAST_SPREAD_M2 = 25.0
 """However small the map, a front end that is wrong can be wrong by a few metres."""
-_LOG_RANDOM_ANGLE_RAD2 = math.log(2 * math.pi)
+_RANDOM_ANGLE_RAD2 = 2 * math.pi
 """The variance of a normal distribution that peaks at the density of a uniformly random angle."""
 
 
@@ -30,7 +30,7 @@ class Loop:
         precisions = self.whiten.diagonal().tolist()
         self.sigma: float = 1 / max(map(abs, precisions))
         """In its most precise direction."""
-        self.log_random = _log_random(old, new) + 2 * math.log(abs(math.prod(precisions)) + 1e-300)
+        self.log_random = _log_random(old, new, precisions)
         """The log-determinant of the whitened covariance of the residual of a loop between random places."""
         if old.rank > new.rank:
             old, new, self.measured = new, old, self.measured.inverse()
@@ -73,10 +73,12 @@ class Loop:
         return self.old.reckoned.compose(self.measured).compose(self.new.reckoned.inverse())
 
 
-def _log_random(a: Stop, b: Stop) -> float:
+def _log_random(a: Stop, b: Stop, precisions: list[float]) -> float:
     spread = _LEAST_SPREAD_M2 + max(a.spread_m2, b.spread_m2)
     if a.chain is b.chain:
         # Poses that the robot reached one soon after the other are close whether or not a loop says so.
         spread = min(spread, 1 + (a.travelled_m - b.travelled_m) ** 2 / 4)
-    lengths, angles = (2, 1) if len(a.drift) == 3 else (3, 3)
-    return lengths * math.log(spread) + angles * _LOG_RANDOM_ANGLE_RAD2
+    angle = _RANDOM_ANGLE_RAD2
+    variances = (spread, spread, angle) if len(precisions) == 3 else (angle, angle, angle, spread, spread, spread)
+    # An axis that the loop does not measure, and gives a huge variance, must count for neither side.
+    return sum([math.log1p(v * p * p) for v, p in zip(variances, precisions, strict=True)])

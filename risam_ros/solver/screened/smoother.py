@@ -17,7 +17,7 @@ from .window import Window
 
 _FIRST_ANCHOR_SIGMA, _ANCHOR_SIGMA = 1e2, 1e4
 """Of the priors that hold loose variables. When two pieces are joined, the later one is the one to move."""
-_COARSEST = 0.01
+_COARSEST = 0.02
 """Metres or radians. However noisy the measurements, the linear model's error is kept below about this."""
 _SMALL_TREE = 100
 """Variables. Below it precision costs next to nothing, so the tolerances are tighter."""
