@@ -26,8 +26,11 @@ _UPDATES_PER_RELINEARIZATION = 0.04
 _MOST_ITERATIONS = 12
 _UNPROPAGATED_SHARE = 0.2
 """Of the tolerance. A smaller change is not passed down the tree."""
-_ONE_MOVE_SHARE = 0.3
-"""Of the tolerance: the error that one correction may leave, as several add up between relinearisations."""
+_STRICT, _LAX = 0.3, 3.0
+"""The error that one correction may leave, in tolerances."""
+_STRICT_PER_FACTOR, _MOST_STRICT = 0.03, 10
+"""Strictness is rationed. A rare correction has a long path behind it. But where every loop makes one, it is the newest
+pose's own noise, and not worth a relinearisation each."""
 _LONGEST_LEVER_M = 100.0
 """A shift with no turn at one pose may be a turn about another this far behind it."""
 
@@ -44,6 +47,7 @@ class Smoother:
         self._loose: dict[int, Any] = {}
         self._frames: dict[Chain, Pose] = {}  # Until the tree changes.
         self._updates = 0  # Since the last relinearisation.
+        self._strict_left: float = _MOST_STRICT
         self._log_sigma = math.log(_COARSEST)
         self._tolerance = math.inf
 
@@ -92,6 +96,7 @@ class Smoother:
         self._window.cover(keys)
         needed, values = self._bring_in(keys, add)
         self._updates += 1
+        self._strict_left = min(self._strict_left + _STRICT_PER_FACTOR * (len(needed) + 1), _MOST_STRICT)
         relinearize = not remove and self._updates > _UPDATES_PER_RELINEARIZATION * len(self.tree)
         if relinearize:
             self._prepare_to_relinearize()
@@ -102,13 +107,14 @@ class Smoother:
 
     def moved_far(self, before: dict[int, Any]) -> bool:
         """Whether any of these variables is now so far from that value that the tree's linear model is in doubt."""
+        allowed = _STRICT if self._strict_left >= 1 else _LAX
         for key, old in before.items():
             new = self.estimate_at(key)
             if self._kinds[key] in POSES:
                 step = old.logmap(new).tolist()
                 turn, size = abs(step[2]) if len(step) == 3 else math.hypot(*step[:3]), math.hypot(*step)
                 # The error is of second order.
-                if max(turn, size / _LONGEST_LEVER_M) * size > _ONE_MOVE_SHARE * self._tolerance:
+                if max(turn, size / _LONGEST_LEVER_M) * size > allowed * self._tolerance:
                     return True
             elif pack({key: old}).localCoordinates(pack({key: new})).squaredNorm() > self._tolerance:
                 return True
@@ -117,6 +123,7 @@ class Smoother:
     def converge(self, keys: list[int]) -> Iterator[None]:
         """Iterate after a large correction at these variables."""
         self._prepare_to_relinearize()
+        self._strict_left = max(self._strict_left - 1, 0)
         for _ in range(_MOST_ITERATIONS):
             yield
             before = {key: self.estimate_at(key) for key in keys}
