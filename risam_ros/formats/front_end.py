@@ -8,8 +8,8 @@ import numpy as np
 
 from risam_ros.mapping import Edge, Pose
 from risam_ros.mapping.adapters import ADAPTERS
-from risam_ros.mapping.continuity import LOST_VARIANCE
 from risam_ros.mapping.geometry import PLANAR_AXES, from_gtsam, swap_blocks
+from risam_ros.mapping.lost_flag import LOST_VARIANCE
 
 from .bag import BagMessage
 from .bag_types import known_types

@@ -50,10 +50,10 @@ class SolvedMap:
 
     @classmethod
     def from_snapshot(cls, snapshot: Snapshot) -> SolvedMap:
-        """Poses keep the front end's own keys if it numbered them all; otherwise they count from 0."""
+        """Poses keep the front end's own keys if it gave each a different one; otherwise they count from 0."""
         keyframes, native = snapshot.keyframes, to_pose2 if snapshot.planar else to_pose3
         own = {k.id: k.key for k in keyframes if k.key is not None}
-        key = own if len(own) == len(keyframes) else {k.id: number for number, k in enumerate(keyframes)}
+        key = own if len(set(own.values())) == len(keyframes) else {k.id: n for n, k in enumerate(keyframes)}
         edges, ends = [], {}
         for edge in snapshot.edges:
             ends[edge.loop_id] = key[edge.from_id], key[edge.to_id]

@@ -163,6 +163,13 @@ def test_a_kimera_bag_needs_no_options(solve, tmp_path, storage):
     )
 
 
+def test_a_front_end_that_begins_its_keys_again_keeps_both_runs(solve, tmp_path):
+    first = laps(planar=False)[0].head(10)
+    second = PoseGraph.from_edges(replace(edge, pose=edge.pose.compose(edge.pose)) for edge in first.edges)
+    entries = [*kimera_messages(first), *kimera_messages(second, START_NS + 100 * SECOND)]
+    assert solve(write_bag(tmp_path / "run", entries)).trajectory.num_poses == 20
+
+
 def test_an_rtabmap_bag_needs_no_options(solve, tmp_path):
     graph, false, _ = laps(planar=False)
     graph = replace(graph, origin=gtsam.Pose3(gtsam.Rot3.Yaw(1), [3, 4, 5]))

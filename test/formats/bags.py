@@ -63,23 +63,23 @@ def kimera_edge(a, b, value, kind, stamp_ns=0, robots=(0, 0)):
     )
 
 
-def kimera_graph(stamp_ns, edges, poses):
+def kimera_graph(stamp_ns, edges, poses, start_ns=START_NS):
     nodes = [
         new(
-            "pose_graph_tools_msgs/PoseGraphNode", header=header(START_NS + k * SECOND), robot_id=0, key=k, pose=pose(p)
+            "pose_graph_tools_msgs/PoseGraphNode", header=header(start_ns + k * SECOND), robot_id=0, key=k, pose=pose(p)
         )
         for k, p in poses.items()
     ]
     return new("pose_graph_tools_msgs/PoseGraph", header=header(stamp_ns), nodes=nodes, edges=edges)
 
 
-def kimera_messages(graph):
+def kimera_messages(graph, start_ns=START_NS):
     """The incremental topic: the newest odometry with its two nodes, and each loop twice."""
     poses = graph.dead_reckoning()
     for key, edges in groupby(graph.edges, lambda edge: edge.newest):
-        now = START_NS + key * SECOND
+        now = start_ns + key * SECOND
         step, *loops = (kimera_edge(e.key_from, e.key_to, e.pose, int(not e.odometry), now) for e in edges)
-        message = kimera_graph(now, [step, *loops, *loops], {k: poses[k] for k in (key - 1, key)})
+        message = kimera_graph(now, [step, *loops, *loops], {k: poses[k] for k in (key - 1, key)}, start_ns)
         yield BagMessage("kimera", "pose_graph_incremental", now, message)
 
 
