@@ -41,15 +41,11 @@ class Court:
 
     def trust(self, measurements: list[Measurement], touch: list[int]) -> Iterator[None]:
         """Put in known inliers, and the variables in `touch`."""
-        # Measurements that alone joined two pieces can be tested at last, once known inliers join those too.
-        rejoins = any(self._trusted_pieces.are_apart(m) and not self._pieces.are_apart(m) for m in measurements)
-        cases = self.accepted.values() if rejoins else ()
-        links = [case for case in cases if not case.forced and self._trusted_pieces.are_apart(case.measurement)]
+        links = self._links_tested_by(measurements)
         self._trusted += measurements
         for measurement in measurements:
             self._pieces.join(measurement)
             self._trusted_pieces.join(measurement)
-        links = [case for case in links if not self._trusted_pieces.are_apart(case.measurement)]
         before = self.smoother.positions(measurements)
         self.smoother.change(add=measurements, touch=touch)
         if links:
@@ -177,6 +173,15 @@ class Court:
         if standing is None or (standing.accepted, standing.reason) != (accepted, reason):
             verdict = self.verdicts[case.id] = Verdict(case.id, accepted, case.innovation.chi2, reason)
             self.news.append(verdict)
+
+    def _links_tested_by(self, trusted: list[Measurement]) -> list[Case]:
+        """The accepted measurements that placed a piece, where a known inlier now places it too."""
+        roots = self._trusted_pieces.roots
+        placed = {max(roots(m)) for m in trusted if len(roots(m)) > 1 and not self._pieces.are_apart(m)}
+        if not placed:
+            return []
+        ties = ((case, roots(case.measurement)) for case in self.accepted.values() if not case.forced)
+        return [case for case, pieces in ties if len(pieces) > 1 and pieces & placed]
 
     def _graduate_alone(self, case: Case) -> Generator[None, None, Reason]:
         """What takes the screen's place when that is switched off."""

@@ -19,14 +19,15 @@ class Pieces:
             self.join(measurement)
 
     def are_apart(self, measurement: Measurement) -> bool:
-        return len(self._roots(measurement)) > 1
+        return len(self.roots(measurement)) > 1
 
     def join(self, measurement: Measurement) -> None:
-        root, *others = sorted(self._roots(measurement))
+        root, *others = sorted(self.roots(measurement))
         for other in others:
             self._parent[other] = root
 
-    def _roots(self, measurement: Measurement) -> set[int]:
+    def roots(self, measurement: Measurement) -> set[int]:
+        """A key for each piece that it is on."""
         keys = measurement.keys
         return set(map(self._root, keys if len(keys) > 1 else (*keys, _WORLD)))
 
