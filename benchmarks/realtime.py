@@ -127,7 +127,7 @@ class Probe:
         self.wait_for(lambda: done.items() <= self.latest.items())
 
     def in_real_time(self, ticks):
-        """Send each list of messages on its own tick. Returns the figures."""
+        """Send each list of messages on its own tick. Returns the figures, as cells of a table."""
         self.latencies, self.tf_times, self.sent_at = [], [], {}
         gc.collect()
         began = time.perf_counter()
@@ -140,13 +140,13 @@ class Probe:
         self.settle()
         ms = 1e3 * np.array(self.latencies)
         return (
-            f"odometry {len(ms)}/{len(ticks)}, median {np.median(ms):.2f} ms, p99 {np.quantile(ms, 0.99):.2f} ms, "
-            f"worst {ms.max():.1f} ms; longest gap on /tf {1e3 * np.diff(self.tf_times).max():.0f} ms; "
-            f"drained within {time.perf_counter() - ended:.1f} s"
-        ), np.quantile(ms, 0.99)
+            f"{len(ms)} of {len(ticks)} | {np.median(ms):.1f} | {np.quantile(ms, 0.99):.1f} | {ms.max():.1f} | "
+            f"{1e3 * np.diff(self.tf_times).max():.0f} | {time.perf_counter() - ended:.1f}"
+        )
 
 
-def measure(probe, args):
+def measure(probe, budget_ms, args):
+    """Prints two rows of the table. Returns the last path, and a line on the verdicts."""
     world = World(args.keyframes)
     for index in range(args.keyframes):
         probe.send(world.drive(SPACING_M))
@@ -155,28 +155,26 @@ def measure(probe, args):
         if index % 1000 == 999:
             probe.settle()
     probe.settle()
-    print(f"  built: {probe.latest['keyframes']:.0f} keyframes, {probe.loops_sent} loops", flush=True)
 
     period = round(args.burst_period * RATE_HZ)
-    text, idle = probe.in_real_time([[world.drive(SPEED_M_S / RATE_HZ)] for _ in range(2 * period)])
-    print(f"  solver idle: {text}", flush=True)
+    cells = probe.in_real_time([[world.drive(SPEED_M_S / RATE_HZ)] for _ in range(2 * period)])
+    print(f"| {budget_ms:g} | No loops | {cells} |", flush=True)
     ticks = [
         [*(world.burst(args.burst_size) if index % period == 0 else ()), world.drive(SPEED_M_S / RATE_HZ)]
         for index in range(args.bursts * period)
     ]
-    text, loaded = probe.in_real_time(ticks)
-    print(f"  with bursts: {text}; p99 is {loaded / idle:.1f} times the idle one")
+    print(f"| {budget_ms:g} | Bursts | {probe.in_real_time(ticks)} |", flush=True)
 
     probe.settle()
     path = deserialize_message(probe.latest["path"], PathMessage)
     counts = np.bincount(list(probe.verdicts.values()), minlength=5)
-    print(
-        f"  verdicts on {len(probe.verdicts)}/{probe.loops_sent} loops: {counts[LoopStatus.ACCEPTED]} accepted, "
+    return np.array([pose_from(stamped.pose)[:3] for stamped in path.poses]), (
+        f"With {budget_ms:g} ms: verdicts on {len(probe.verdicts)} of {probe.loops_sent} loops: "
+        f"{counts[LoopStatus.ACCEPTED]} accepted, "
         f"{counts[LoopStatus.REJECTED]} rejected ({args.bursts * (args.burst_size // 5)} are false), "
         f"{counts[LoopStatus.REPEATED]} repeats; {probe.latest['overruns']:.0f} overruns; "
-        f"last path has {len(path.poses)}/{probe.latest['keyframes']:.0f} keyframes"
+        f"the last path has {len(path.poses)} of {probe.latest['keyframes']:.0f} keyframes"
     )
-    return np.array([pose_from(stamped.pose)[:3] for stamped in path.poses])
 
 
 def run(budget_ms, index, args):
@@ -190,9 +188,9 @@ def run(budget_ms, index, args):
         with subprocess.Popen(command) as process:
             try:
                 probe = Probe(namespace, process)
-                path = measure(probe, args)
+                result = measure(probe, budget_ms, args)
                 probe.node.destroy_node()
-                return path
+                return result
             finally:
                 process.send_signal(signal.SIGINT)
 
@@ -209,14 +207,13 @@ def main():
     os.environ["ROS_DOMAIN_ID"] = str(40 + os.getpid() % 20)
     os.environ.pop("ROS_STATIC_PEERS", None)
     rclpy.init()
-    paths = []
-    for index, budget_ms in enumerate(args.budgets):
-        print(f"budget_ms {budget_ms:g}", flush=True)
-        paths.append(run(budget_ms, index, args))
-        if index:
-            print(
-                f"  farthest from the first budget's path: {np.linalg.norm(paths[-1] - paths[0], axis=1).max():.2g} m"
-            )
+    print("| `budget_ms` | Load | Answered | Median, ms | p99, ms | Worst, ms | `/tf` gap, ms | Drained in, s |")
+    print("| --- " * 8 + "|", flush=True)
+    results = [run(budget_ms, index, args) for index, budget_ms in enumerate(args.budgets)]
+    print()
+    for path, verdicts in results:
+        apart = np.linalg.norm(path - results[0][0], axis=1).max()
+        print(f"- {verdicts}" + ("." if path is results[0][0] else f", at most {apart:.2g} m from the first."))
     rclpy.shutdown()
 
 

@@ -10,7 +10,7 @@ from .geometry import Matrix
 
 LEAST_FIXES = 8
 """That must agree. They must also be most of those tried, so that chance agreement among bad fixes does not count."""
-_MOST_TRIED = 24
+_MOST_TRIED, _TRIMS = 24, 4
 _DRIFT = 0.05
 """Odometry error over distance that the fit tolerates."""
 _LEAST_SPREAD_SIGMAS = 3.0
@@ -37,7 +37,7 @@ def align(track: Matrix, ground: Matrix, sigmas: Matrix) -> Alignment | None:
         if len(agreeing) >= max(LEAST_FIXES, 0.55 * len(tried)):
             spread = min(source[agreeing].std(), target[agreeing].std())
             if spread >= _LEAST_SPREAD_SIGMAS * np.median(sigmas[agreeing]):
-                turn, shift = _fit(source[agreeing], target[agreeing])
+                turn, shift = _trimmed_fit(source[agreeing], target[agreeing])
                 return Alignment(gtsam.Pose2(shift.real, shift.imag, np.angle(turn)), agreeing)
         size //= 2
     return None
@@ -70,6 +70,16 @@ def _closest(source: NDArray, target: NDArray, sigmas: Matrix) -> NDArray[np.int
     errors = np.abs(turn * source + shift - target)
     order = errors.argsort(kind="stable")
     return order[(errors < np.maximum(3 * sigmas, 2.5 * np.median(errors)))[order]]
+
+
+def _trimmed_fit(source: NDArray, target: NDArray) -> tuple[complex, complex]:
+    """It places the map for good, so it must not rest on jumps that a generous stated sigma has let through."""
+    turn, shift = _fit(source, target)
+    for _ in range(_TRIMS):
+        errors = np.abs(turn * source + shift - target)
+        near = errors <= 2 * np.median(errors)
+        turn, shift = _fit(source[near], target[near])
+    return turn, shift
 
 
 def _fit(source: NDArray, target: NDArray) -> tuple[complex, complex]:

@@ -10,7 +10,6 @@ from tf2_msgs.msg import TFMessage
 
 from risam_ros.mapping import Fault, Notice, Pose, Settings
 from risam_ros.mapping.builder import GraphBuilder
-from risam_ros.mapping.frames import clean
 from risam_ros.mapping.geometry import from_gtsam
 from risam_ros.mapping.messages import stamp_ns
 
@@ -46,15 +45,9 @@ class Broadcaster:
             self._broadcast(child, map_from_body, odometry_ns)
 
     def is_echo(self, link: Any) -> bool:
-        """Whether a transform heard on /tf is this node's own. Warns of a rival that sends the same one."""
-        if not self._send or clean(link.header.frame_id) != self._settings.map_frame:
-            return False
-        if stamp_ns(link.header.stamp) in reversed(self._sent_ns):
-            return True
-        if self._sent_ns and clean(link.child_frame_id) == self._child():
-            edge = f"{self._settings.map_frame} -> {self._child()}"
-            self._warn(f"another node also broadcasts {edge}; turn one of them off (here, publish_tf:=false)")
-        return False
+        """Whether a transform heard on /tf is this node's own."""
+        from_map = link.header.frame_id == self._settings.map_frame
+        return from_map and stamp_ns(link.header.stamp) in reversed(self._sent_ns)
 
     def _child(self) -> str | None:
         """The frame to hang from the map: odom, unless that would give it a second parent."""
@@ -67,15 +60,21 @@ class Broadcaster:
             return None
         parent = self._builder.frames.parent_of(odom)
         if parent in (None, map_frame):
-            return odom
+            return self._checked_for_a_rival(odom)
         if parent == body and self._builder.frames.parent_of(body) in (None, map_frame):
             self._warn(
                 f"the front end broadcasts {body} -> {odom}, upside down; so that {odom} gets no second parent, "
                 f"broadcasting {map_frame} -> {body} instead"
             )
-            return body
+            return self._checked_for_a_rival(body)
         self._warn(f"'{odom}' has the parent '{parent}' already; not broadcasting {map_frame} as a second parent")
         return None
+
+    def _checked_for_a_rival(self, child: str) -> str:
+        """This node's own transforms are kept out of the tree, so a parent there is someone else's doing."""
+        if parent := self._builder.frames.parent_of(child):
+            self._warn(f"another node also broadcasts {parent} -> {child}; turn one off (here, publish_tf:=false)")
+        return child
 
     def _broadcast(self, child: str, pose: Pose, at_ns: int) -> None:
         link = TransformStamped(child_frame_id=child)

@@ -13,6 +13,7 @@ from rclpy.signals import SignalHandlerOptions
 from risam_ros import RisamError
 
 from .node import RisamNode
+from .transport import roomy_shared_memory
 
 
 def main(args: list[str] | None = None) -> int:
@@ -37,7 +38,8 @@ def main(args: list[str] | None = None) -> int:
             print(f"risam_node: {error}", file=sys.stderr)
             return 1
         cleanup.callback(rclpy.try_shutdown)
-        node = rclpy.create_node("risam")
+        with roomy_shared_memory():
+            node = rclpy.create_node("risam")
         cleanup.callback(node.destroy_node)
         try:
             RisamNode(node, cleanup)

@@ -20,6 +20,7 @@ from nav_msgs.msg import Path as PathMessage
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import NavSatFix
+from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
@@ -130,7 +131,7 @@ class NodeProcess:
 class Rig(NodeProcess):
     """A node, a front end for it, and everything that it has published, in `heard` by topic."""
 
-    def __init__(self, parameters=None, arguments=(), qos=None):
+    def __init__(self, parameters=None, arguments=()):
         super().__init__({"odometry.reliable": True} if parameters is None else parameters, arguments)
         self._context = rclpy.Context()
         rclpy.init(context=self._context)
@@ -138,7 +139,7 @@ class Rig(NodeProcess):
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self.node)
         self.heard, self._sent, self._log_start = defaultdict(list), defaultdict(int), 0
-        qos = {"tf_static": LATCHED, **(qos or {})}
+        qos = {"tf_static": LATCHED}
         kinds = {"odom": Odometry, "loop_closure": LoopClosure, "edge": Edge, "fix": NavSatFix, "tf_static": TFMessage}
         self.publishers = {t: self.node.create_publisher(k, t, qos.get(t, RELIABLE)) for t, k in kinds.items()}
         outputs = {
@@ -154,7 +155,7 @@ class Rig(NodeProcess):
             for topic, (kind, profile) in outputs.items()
         ]
         try:
-            matching = [publisher for topic, publisher in self.publishers.items() if qos.get(topic) is not BEST_EFFORT]
+            matching = self.publishers.values()
             self.wait_for(
                 lambda: all(p.get_subscription_count() for p in matching) and len(self.heard["diagnostics"]) > 1
             )
@@ -212,6 +213,14 @@ class Rig(NodeProcess):
         self.wait_for(future.done)
         self.node.destroy_client(client)
         return future.result()
+
+    def afresh(self):
+        """Reset the node, and wait until all that it says is of the new map."""
+        number = self.diagnostics["map"]
+        assert self.call(Trigger, "reset").success
+        self.wait_for(lambda: self.diagnostics["map"] > number and self.heard["path"] and not len(self.poses))
+        self.forget()
+        return self
 
     def forget(self):
         """Drop what has been heard and logged so far, but for the latest of each state."""

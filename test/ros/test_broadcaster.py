@@ -1,8 +1,9 @@
+from dataclasses import replace
+
 import pytest
 from mapping.robot import LAP, edges, loop_edge, odometry, truth
 from ros.harness import RELIABLE, Rig, message_of
 from rosgraph_msgs.msg import Clock
-from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from risam_ros.mapping import IDENTITY, Transform
@@ -19,10 +20,7 @@ def running():
 
 @pytest.fixture
 def rig(running):
-    assert running.call(Trigger, "reset").success
-    running.settle()
-    running.forget()
-    return running
+    return running.afresh()
 
 
 def pairs(rig):
@@ -75,6 +73,18 @@ def test_a_rival_broadcaster_of_map_to_odom_is_reported(rig):
     broadcast_until_warned(rig, "map", "odom_b", "another node also broadcasts map -> odom_b")
 
 
+def test_a_static_rival_that_was_there_before_the_odometry_is_reported(rig):
+    rig.send([Transform("map", "odom_c", IDENTITY)], odometry(5, odom_frame="odom_c"))
+    rig.wait_for(lambda: rig.logged("WARN.*another node also broadcasts map -> odom_c"))
+
+
+def test_tf_is_dated_beyond_the_stamps_of_a_front_end_whose_clock_runs_ahead(rig):
+    ahead_ns = rig.node.get_clock().now().nanoseconds + 4_000_000_000
+    rig.send([replace(odometry(1)[0], stamp_ns=ahead_ns)])
+    rig.wait_for(lambda: rig.heard["odometry"] and rig.transforms)
+    assert stamp_ns(rig.transforms[-1].header.stamp) > ahead_ns
+
+
 def test_with_sim_time_tf_follows_the_clock_and_keyed_edges_correct_the_odometry():
     with Rig({"odometry.reliable": True, "use_sim_time": True, "keyframe.from_odom": False}) as rig:
         messages = odometry(LAP + 1)
@@ -90,9 +100,3 @@ def test_with_sim_time_tf_follows_the_clock_and_keyed_edges_correct_the_odometry
             to_pose3(messages[-1].pose),
         )
         assert map_from_odom.compose(odom_from_body).range(truth(LAP)) < odom_from_body.range(truth(LAP)) / 4
-
-
-def test_tf_can_be_turned_off():
-    with Rig({"odometry.reliable": True, "publish_tf": False}) as rig:
-        rig.play(odometry(20))
-        assert len(rig.poses) == 5 and not rig.node.count_publishers(f"{rig.namespace}/tf")

@@ -24,8 +24,8 @@ from mapping.robot import (
     truth,
     worst_error,
 )
-from ros.harness import Rig, message_of
-from std_srvs.srv import Trigger
+from nav_msgs.msg import Odometry as OdometryMessage
+from ros.harness import BEST_EFFORT, Rig, message_of
 
 from risam_ros.mapping import Fix, Odometry, Source, Status, Transform
 from risam_ros.mapping.geometry import from_gtsam, to_pose3
@@ -49,11 +49,7 @@ def running(maps):
 
 @pytest.fixture
 def rig(running):
-    number = running.diagnostics["map"]
-    assert running.call(Trigger, "reset").success
-    running.wait_for(lambda: running.diagnostics["map"] > number and running.heard["path"] and not len(running.poses))
-    running.forget()
-    return running
+    return running.afresh()
 
 
 def test_odometry_and_loops_come_back_as_the_right_map_and_the_same_as_offline(rig):
@@ -167,6 +163,21 @@ def test_a_burst_of_thousands_of_messages_loses_none(rig):
     line = [Odometry(stamp(i), flat(0.1 * i)) for i in range(5500)]
     rig.play(line)
     assert len(rig.poses) == 1100 and rig.diagnostics["messages_lost"] == 0
+
+
+def test_a_reliable_node_says_what_to_do_about_best_effort_odometry(rig):
+    publisher = rig.node.create_publisher(OdometryMessage, "odom", BEST_EFFORT)
+    rig.wait_for(lambda: rig.logged(rf"WARN.*{rig.namespace}/odom .*set odometry.reliable to false"))
+    rig.node.destroy_publisher(publisher)
+
+
+def test_the_nodes_shared_memory_has_room_for_a_long_path(running):
+    segments = re.findall(
+        r"/dev/shm/fast(?:dds|rtps)_[0-9a-f]+$", Path(f"/proc/{running.process.pid}/maps").read_text(), re.M
+    )
+    if not segments:
+        pytest.skip("Fast DDS's shared memory is not in use")
+    assert max(Path(segment).stat().st_size for segment in segments if Path(segment).exists()) > 4_000_000
 
 
 def test_an_override_forces_a_loop_out_or_in_and_the_map_follows(rig):

@@ -10,7 +10,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
-from mapping.robot import Run, false_loops, odometry, true_loops
+from mapping.robot import GOOD_M, LAP, Run, false_loops, loop, odometry, true_loops, worst_error
 from ros.harness import PATIENCE_S, NodeProcess, Rig, is_alive
 
 from risam_ros.mapping import Mapper, read_journal
@@ -68,7 +68,7 @@ def test_after_each_kill_9_in_mid_stream_all_that_was_published_is_back_and_the_
         np.testing.assert_allclose(rig.poses[:, :3], Run(LOOPS, messages).poses[:, :3], atol=0.01)
 
 
-def test_an_override_and_the_correction_survive_kill_9(journalled):
+def test_an_override_and_the_correction_survive_kill_9_and_a_second_run_continues_the_map(journalled):
     *messages, last = odometry()
     with Rig(journalled) as rig:
         rig.play(messages, true_loops())
@@ -82,6 +82,11 @@ def test_an_override_and_the_correction_survive_kill_9(journalled):
         assert [number for number, status in rig.verdicts.items() if not status.accepted] == [3]
         rig.send([last])
         assert rig.wait_for(lambda: rig.transforms)[0].transform.translation.x == pytest.approx(correction.x, abs=1e-3)
+
+        woken = 5 * LAP + 70
+        rig.play(odometry(woken + 100, first=woken), [loop(70 + i, woken + i) for i in range(5, 100, 15)])
+        assert len(rig.poses) == len(poses) + 25
+        assert worst_error(zip(rig.stamps, rig.poses[:, :3], strict=True)) < GOOD_M
 
 
 @pytest.mark.parametrize("with_journal", [False, True])
@@ -102,11 +107,12 @@ def test_a_stalled_and_then_dead_worker_stops_no_odometry_and_is_rebuilt_with_th
         assert len(rig.logged("ERROR.*rebuilding")) == 1 and rig.diagnostics["worker_restarts"] == 1
 
 
-def test_a_tiny_budget_gives_the_same_map():
-    with Rig({"odometry.reliable": True, "budget_ms": 0.01}) as rig:
+def test_a_tiny_budget_gives_the_same_map_and_tf_can_be_turned_off():
+    with Rig({"odometry.reliable": True, "budget_ms": 0.01, "publish_tf": False}) as rig:
         rig.play(odometry())
         rig.play(LOOPS)
         np.testing.assert_allclose(rig.poses, Run(odometry(), LOOPS).poses, atol=1e-9)
+        assert not rig.node.count_publishers(f"{rig.namespace}/tf")
 
 
 def test_on_a_full_disk_mapping_goes_on_with_an_error_and_the_journal_catches_up_when_there_is_room(journalled):
