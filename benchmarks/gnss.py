@@ -1,0 +1,57 @@
+"""How far multipath moves the path on the KITTI track, from where clean fixes put it. Prints a Markdown table."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
+
+from mapping import kitti
+from mapping.robot import Run
+
+from risam_ros.mapping import Status
+
+VEHICLE = {"odometry_rotation_sigma": 0.003, "odometry_turn_sigma": 0.004}
+# The node's settings, how the fixes are made, and how many of the first are among the bad.
+CASES = {
+    "As recorded": ({}, {}, 0),
+    "As recorded, `planar`, the first three bad": ({"planar": True}, {}, 3),
+    "Noise added": ({}, {"noise": 1}, 0),
+    "Noise added, a vehicle's odometry sigmas": (VEHICLE, {"noise": 1}, 0),
+    "No covariance stated": ({}, {"covariance": None}, 0),
+}
+
+
+def drive(settings, fixes, jumps):
+    return Run(kitti.in_time_order(kitti.odometry(), kitti.fixes(jumps=jumps, **fixes)), **settings)
+
+
+def cells(settings, fixes, first, trials):
+    clean, distances, is_bad, is_in = drive(settings, fixes, {}).poses, [], [], []
+    for seed in range(trials):
+        jumps = kitti.multipath(seed=seed, first=first)
+        run = drive(settings, fixes, jumps)
+        distances.append(np.linalg.norm((run.poses - clean)[:, :3], axis=1))
+        is_bad += [index in jumps for index in range(len(kitti.TRACK))]
+        is_in += [status is Status.ACCEPTED for status in run.verdicts]
+    farthest, bad, accepted = np.max(distances, axis=1), np.array(is_bad), np.array(is_in)
+    return (
+        f"{(farthest < 1).sum()} of {trials} | {np.sqrt(np.square(distances).mean()):.2f} | {farthest.max():.2f} | "
+        f"{accepted[bad].sum()} of {bad.sum()} | {(~accepted[~bad]).sum()} of {(~bad).sum()}"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=10)
+    trials = parser.parse_args().trials
+    print("| Fixes | Always within 1 m | RMS, m | Worst, m | Jumps accepted | Good fixes left out |")
+    print("| --- " * 6 + "|")
+    for name, case in CASES.items():
+        print(f"| {name} | {cells(*case, trials)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
