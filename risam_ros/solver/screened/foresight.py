@@ -50,7 +50,8 @@ class Foresight:
         lifted = [key for key in likely if key not in keys and key in self._tree]
         self._lifted = {*lifted, *keys}
         # With the old end first, its clique has a variable that the large ones lack, so GTSAM does not merge them.
-        return [[old], lifted, [new]] if lifted else [keys]
+        # CCOLAMD needs more variables than groups.
+        return [[old], lifted, [new]] if len(lifted) > 1 else [keys]
 
     def forget(self) -> None:
         """The tree has been reordered."""

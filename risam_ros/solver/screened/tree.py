@@ -104,7 +104,7 @@ class Tree:
                 self._slots.update(zip([m.id for m in add], result.getNewFactorsIndices(), strict=True))
                 self.eliminated = result.getVariablesReeliminated()
                 return bool(result.getVariablesRelinearized())
-        except GTSAM_ERRORS:
+        except (*GTSAM_ERRORS, ValueError):  # The last is for an ordering that CCOLAMD refuses.
             pass
         # An exception leaves ISAM2 half updated, but for its linearisation point.
         self._fall_back()
