@@ -22,6 +22,11 @@ def test_shuffled_odometry_edges_give_the_same_path_with_the_same_stamps():
     np.testing.assert_allclose(*(np.linalg.norm(r.poses[:, :3] - r.poses[0, :3], axis=1) for r in (run, orderly)), 0.01)
 
 
+def test_a_false_loop_that_came_between_two_stretches_before_the_edge_that_joins_them_is_thrown_out():
+    chain, false = edges(40), replace(loop_edge(3, 28), pose=flat(0))
+    assert Run(chain[:15], chain[16:], [false], [chain[15]]).verdicts == [Status.REJECTED]
+
+
 def test_an_edge_flagged_as_lost_starts_a_segment_that_loops_pull_into_place():
     chain = edges(100)
     chain[40] = replace(chain[40], pose=flat(-6, 3, 2.0), covariance=np.eye(6) * 9999)

@@ -176,10 +176,13 @@ class Rig(NodeProcess):
             assert time.monotonic() < deadline, f"gave up waiting; the node said:\n{self.log}"
             meanwhile()
             self._executor.spin_once(timeout_sec=0.02)
-            # The executor takes one message from each topic in turn, so a busy topic would lag behind the others.
-            for subscription in self._subscriptions:
-                drain(subscription, subscription.callback, PATIENCE_S)
+            self._drain()
         return result
+
+    def _drain(self):
+        """The executor takes one message from each topic in turn, so a busy topic would lag behind the others."""
+        for subscription in self._subscriptions:
+            drain(subscription, subscription.callback, PATIENCE_S)
 
     def publish(self, topic, message):
         self._sent[topic] += 1
@@ -197,10 +200,9 @@ class Rig(NodeProcess):
             heard_all = all(now[f"{name}_received"] >= self._sent[topic] for topic, name in _COUNTERS.items())
             return heard_all and not now["backlog"] and self.heard["path"] and len(self.poses) == now["keyframes"]
 
-        # Twice, so that what was published before the first report has had time to arrive by the second.
-        for _ in range(2):
-            seen = len(self.heard["diagnostics"])
-            self.wait_for(lambda seen=seen: len(self.heard["diagnostics"]) > seen and settled())
+        seen = len(self.heard["diagnostics"])
+        self.wait_for(lambda: len(self.heard["diagnostics"]) > seen and settled())
+        self._drain()
 
     def play(self, *streams):
         self.send(*streams)
