@@ -24,11 +24,11 @@ CASES = {
 }
 
 
-def drive(settings, fixes, jumps):
+def drive(settings: dict, fixes: dict, jumps: dict) -> Run:
     return Run(kitti.in_time_order(kitti.odometry(), kitti.fixes(jumps=jumps, **fixes)), **settings)
 
 
-def cells(settings, fixes, first, trials):
+def cells(settings: dict, fixes: dict, first: int, trials: int) -> str:
     clean, distances, is_bad, is_in = drive(settings, fixes, {}).poses, [], [], []
     for seed in range(trials):
         jumps = kitti.multipath(seed=seed, first=first)
@@ -43,7 +43,7 @@ def cells(settings, fixes, first, trials):
     )
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=10)
     trials = parser.parse_args().trials

@@ -14,11 +14,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import gtsam
 import numpy as np
 import rclpy
+from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry
 from nav_msgs.msg import Path as PathMessage
@@ -41,19 +43,19 @@ LOOP_SIGMAS = np.array([0.01, 0.01, 0.01, 0.05, 0.05, 0.05])
 class World:
     """Makes the messages. The state is the distance driven."""
 
-    def __init__(self, keyframes):
+    def __init__(self, keyframes: int) -> None:
         self.rng = np.random.default_rng(0)
         self.lap_m = keyframes * SPACING_M / LAPS
         self.driven, self.odom_from_body = 0.0, gtsam.Pose3()
 
-    def truth(self, driven):
+    def truth(self, driven: float) -> gtsam.Pose3:
         angle, radius = 2 * math.pi * driven / self.lap_m, self.lap_m / (2 * math.pi)
         return gtsam.Pose3(gtsam.Pose2(radius * math.sin(angle), radius * (1 - math.cos(angle)), angle))
 
-    def stamp(self, driven):
+    def stamp(self, driven: float) -> Time:
         return time_message(round((1000 + driven / SPEED_M_S) * 1e9))
 
-    def drive(self, metres):
+    def drive(self, metres: float) -> Odometry:
         error = gtsam.Pose3.Expmap(self.rng.normal(0, DRIFT_PER_ROOT_METRE * math.sqrt(metres)))
         step = self.truth(self.driven).between(self.truth(self.driven + metres))
         self.driven, self.odom_from_body = self.driven + metres, self.odom_from_body.compose(step).compose(error)
@@ -62,7 +64,7 @@ class World:
         write_pose(from_gtsam(self.odom_from_body), message.pose.pose.position, message.pose.pose.orientation)
         return message
 
-    def loop(self, to, false):
+    def loop(self, to: float, false: bool) -> LoopClosure:
         start = to - self.lap_m * (self.rng.uniform(0.2, 0.8) if false else 1)
         pose = gtsam.Pose3.Expmap(self.rng.normal(0, LOOP_SIGMAS))
         message = LoopClosure(from_stamp=self.stamp(start), to_stamp=self.stamp(to))
@@ -70,7 +72,7 @@ class World:
         message.pose.covariance = np.diag(np.roll(LOOP_SIGMAS, 3) ** 2).ravel()
         return message
 
-    def burst(self, size):
+    def burst(self, size: int) -> list[LoopClosure]:
         ends = np.sort(self.driven - self.rng.uniform(0, self.lap_m, size))
         return [self.loop(to, false=index % 5 == 4) for index, to in enumerate(ends)]
 
@@ -78,7 +80,7 @@ class World:
 class Probe:
     """Plays the front end, and times what comes back."""
 
-    def __init__(self, namespace, process):
+    def __init__(self, namespace: str, process: subprocess.Popen) -> None:
         self.process = process
         self.node = rclpy.create_node("probe", namespace=namespace)
         self.executor = SingleThreadedExecutor()
@@ -99,20 +101,20 @@ class Probe:
         self.wait_for(lambda: self.odom.get_subscription_count() and self.loops.get_subscription_count())
         self.settle()
 
-    def on_odometry(self, message):
+    def on_odometry(self, message: Odometry) -> None:
         if sent := self.sent_at.pop(stamp_ns(message.header.stamp), None):
             self.latencies.append(time.perf_counter() - sent)
 
-    def on_diagnostics(self, message):
+    def on_diagnostics(self, message: DiagnosticArray) -> None:
         self.latest.update({pair.key: float(pair.value) for pair in message.status[0].values})
 
-    def wait_for(self, condition):
+    def wait_for(self, condition: Callable[[], object]) -> None:
         while not condition():
             if self.process.poll() is not None:
                 sys.exit("the node ended")
             self.executor.spin_once(timeout_sec=0.05)
 
-    def send(self, message):
+    def send(self, message: Odometry | LoopClosure) -> None:
         if isinstance(message, Odometry):
             self.odometry_sent += 1
             self.sent_at[stamp_ns(message.header.stamp)] = time.perf_counter()
@@ -121,12 +123,12 @@ class Probe:
             self.loops_sent += 1
             self.loops.publish(message)
 
-    def settle(self):
+    def settle(self) -> None:
         self.latest.pop("backlog", None)
         done = {"backlog": 0, "odometry_received": self.odometry_sent, "loops_received": self.loops_sent}
         self.wait_for(lambda: done.items() <= self.latest.items())
 
-    def in_real_time(self, ticks):
+    def in_real_time(self, ticks: list[list]) -> str:
         """Send each list of messages on its own tick. Returns the figures, as cells of a table."""
         self.latencies, self.tf_times, self.sent_at = [], [], {}
         gc.collect()
@@ -145,7 +147,7 @@ class Probe:
         )
 
 
-def measure(probe, budget_ms, args):
+def measure(probe: Probe, budget_ms: float, args: argparse.Namespace) -> tuple[np.ndarray, str]:
     """Prints two rows of the table. Returns the last path, and a line on the verdicts."""
     world = World(args.keyframes)
     for index in range(args.keyframes):
@@ -177,7 +179,7 @@ def measure(probe, budget_ms, args):
     )
 
 
-def run(budget_ms, index, args):
+def run(budget_ms: float, index: int, args: argparse.Namespace) -> tuple[np.ndarray, str]:
     namespace = f"/realtime_{os.getpid()}_{index}"
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "risam_ros.ros.main", "--ros-args", "--log-level", "error"]
@@ -195,7 +197,7 @@ def run(budget_ms, index, args):
                 process.send_signal(signal.SIGINT)
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keyframes", type=int, default=10_000)
     parser.add_argument("--bursts", type=int, default=6)
