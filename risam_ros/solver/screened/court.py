@@ -1,6 +1,5 @@
 """Moves measurements into and out of the map, and keeps the verdicts in step with that."""
 
-import math
 from collections.abc import Container, Generator, Iterable, Iterator
 from typing import Any
 
@@ -14,11 +13,10 @@ from .case import Case
 from .graduation import Hearing, hear
 from .parking import Parking
 from .pieces import Pieces
-from .screen import Screen, Support
+from .screen import Screen, Support, Tally, stake
 from .smoother import Smoother
 
 _ALONE = Support()
-_MOST_LOG_FALSE_PER_TRUE = math.log(10)
 _LOOK_EVERY, _LOOK_AT, _LOOK_AT_AFTER_A_LEAP = 4, 8, 256
 """Changes of the map between looks at the newest parked measurements, and how many of them are looked at."""
 
@@ -38,6 +36,7 @@ class Court:
         self._stand_ins: dict[int, Measurement] = {}
         self._again: dict[int, Case] = {}
         self._changes = 0
+        self._leaps = 0.0
 
     def trust(self, measurements: list[Measurement], touch: list[int]) -> Iterator[None]:
         """Put in known inliers, and the variables in `touch`."""
@@ -65,10 +64,8 @@ class Court:
             reason = Reason.CONSISTENT
             self.smoother.change(add=[case.measurement])
         elif self._params.screen:
-            # The more measurements have been false, the more this one must show.
-            doubt = math.log((len(self.parking.cases) + 5) / (len(self.accepted) + 5))
-            log_odds = support.log_odds - min(max(doubt, 0), _MOST_LOG_FALSE_PER_TRUE)
-            reason = self._screen.admit(case, residual, Support(log_odds, support.gates))
+            tally = Tally(len(self.accepted), self._leaps, len(self.parking.cases))
+            reason = self._screen.admit(case, residual, support, tally)
         else:
             reason = yield from self._graduate_alone(case)
         if reason is not Reason.CONSISTENT:
@@ -77,6 +74,7 @@ class Court:
         self.accept(case, Reason.UNTESTED if apart else reason if support is _ALONE else Reason.CONFIRMED, apart)
         case.calibration.learn(case.innovation)
         if case.loop:
+            self._leaps += stake(case)
             self.smoother.note_precision(case.calibration.scale * case.loop.sigma)
         yield from self.settle(before)
         return True

@@ -80,7 +80,9 @@ class ScreenedEngine:
         if not (yield from court.judge(case)):
             group, crowd = court.parking.gather(case)
             # A run of false measurements is one accident, not many: the more so if they agree with each other.
-            case.calibration.learn(case.innovation, (crowd * len(group.members)) ** -0.5)
+            # And the more that the present scale lets in, the less a rejection says against it.
+            rejected_share = len(court.parking.cases) / (len(court.parking.cases) + len(court.accepted))
+            case.calibration.learn(case.innovation, rejected_share * (crowd * len(group.members)) ** -0.5)
             yield from self._appeals.consider(case, group)
         if case.calibration.has_changed():
             yield from self._review(case.calibration)

@@ -32,18 +32,27 @@ class Support(NamedTuple):
     """By how many times the usual chi-square it may strain the map."""
 
 
+class Tally(NamedTuple):
+    """The verdicts so far."""
+
+    accepted: int
+    leaps: float
+    """The sum of the accepted loops' stakes."""
+    rejected: int
+
+
 class Screen:
     def __init__(self, smoother: Smoother) -> None:
         self._smoother = smoother
         self.recent: deque[Loop] = deque(maxlen=_RECENT)
         """The loops accepted last, which are the likeliest short cuts between the ends of the next."""
 
-    def admit(self, case: Case, residual: Matrix, support: Support) -> Reason:
+    def admit(self, case: Case, residual: Matrix, support: Support, tally: Tally) -> Reason:
         """Test a measurement, and leave it in the tree if it passes. The cheapest test that can decide does."""
         loop, calibration = case.loop, case.calibration
         needed, hope, log_det = -math.inf, math.inf, None
         if loop:
-            needed = _log_odds_needed(case) - support.log_odds
+            needed = _log_odds_needed(case, tally) - support.log_odds
             hope = calibration.log_odds_against_chance(case.misfit, loop.log_random)
         if loop and hope < _LOG_ODDS_BEYOND_CHANCE and (bound := self._bound(loop)) is not None:
             case.innovation = bounded = Innovation.of(residual, bound, loop.log_random)
@@ -87,9 +96,17 @@ class Screen:
         return -float(np.log(np.clip(1 - explained, 1e-12, 1)).sum())
 
 
-def _log_odds_needed(case: Case) -> float:
-    stake = (math.log(case.misfit / case.calibration.scale**2 + 1) - _LOG_NUDGE) / (_LOG_LEAP - _LOG_NUDGE)
-    return _LOG_ODDS_FOR_A_NUDGE + min(max(stake, 0), 1) * (_LOG_ODDS_FOR_A_LEAP - _LOG_ODDS_FOR_A_NUDGE)
+def stake(case: Case) -> float:
+    """From 0 for a loop that would nudge the map to 1 for a leap."""
+    log_misfit = math.log(case.misfit / case.calibration.scale**2 + 1)
+    return min(max((log_misfit - _LOG_NUDGE) / (_LOG_LEAP - _LOG_NUDGE), 0), 1)
+
+
+def _log_odds_needed(case: Case, tally: Tally) -> float:
+    """The more loops have been false, the more one must show. Nearly all false loops are leaps, and few true ones."""
+    nudge = _LOG_ODDS_FOR_A_NUDGE + math.log(min(max((tally.rejected + 5) / (tally.accepted + 5), 1), 10))
+    leap = _LOG_ODDS_FOR_A_LEAP + math.log(min(max((tally.rejected + 2) / (tally.leaps + 2), 1), 100))
+    return nudge + stake(case) * (leap - nudge)
 
 
 def _refusal(case: Case) -> Reason:
