@@ -47,7 +47,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=10)
     trials = parser.parse_args().trials
-    print("| Fixes | Always within 1 m | RMS, m | Worst, m | Jumps accepted | Good fixes left out |")
+    print("| Fixes | Always within 1 m | RMS, m | Worst, m | Jumps accepted | Good fixes not accepted |")
     print("| --- " * 6 + "|")
     for name, case in CASES.items():
         print(f"| {name} | {cells(*case, trials)} |", flush=True)
