@@ -1,5 +1,7 @@
 """Run trials, and keep each result as it comes."""
 
+import os
+import signal
 from collections.abc import Iterable, Iterator
 
 from joblib import Parallel, delayed
@@ -19,10 +21,16 @@ def run_trials(trials: list[Trial], store: ResultStore, jobs: int) -> Iterator[R
     spread = [trial for trial in trials if not EXPERIMENTS[trial.experiment].timed]
     if spread:
         pool = Parallel(min(jobs, len(spread)), return_as="generator_unordered", batch_size=1)
-        for result, _ in pool(delayed(run_trial)(trial) for trial in spread):
+        for result in pool(delayed(_run_for)(os.getpid(), trial) for trial in spread):
             store.add(result)
             yield result
     for trial in timed:
         result, seconds = run_trial(trial)
         store.add(result, seconds if trial.experiment == "runtime" else ())
         yield result
+
+
+def _run_for(parent_pid: int, trial: Trial) -> Result:
+    if os.getpid() != parent_pid:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle; it ends its workers.
+    return run_trial(trial)[0]
