@@ -30,9 +30,10 @@ def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> P
     for table in records.tables.values():
         if table.tag.ids == 2:
             edges.extend(_edges(path, table, matrix, warnings))
-    edges.sort(key=lambda edge: edge.line)
+    # So that the order of the file's lines does not change the answer.
+    edges.sort(key=lambda edge: (edge.newest, min(edge.key_from, edge.key_to), edge.line))
     if circular := [edge.line for edge in edges if edge.key_from == edge.key_to]:
-        warnings.append(f"left out {len(circular):,} edges from a pose to itself (the first on line {circular[0]})")
+        warnings.append(f"left out {len(circular):,} edges from a pose to itself (the first on line {min(circular)})")
         edges = [edge for edge in edges if edge.key_from != edge.key_to]
     if not edges:
         found = f" (it has: {_unused(records)})" if records.unused else ""
@@ -52,18 +53,19 @@ def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> P
             f"ignored {records.unused.total():,} records of other kinds (the first on line "
             f"{records.first_unused_line}): {_unused(records)}"
         )
-    # So that the order of the file's lines does not change the answer.
-    edges.sort(key=lambda edge: min(edge.key_from, edge.key_to))
     return PoseGraph.from_edges(edges, origin, warnings)
 
 
 def _edges(path: Path, table: Table, matrix: MatrixKind | None, warnings: list[str]) -> Iterator[GraphEdge]:
     rows = np.frombuffer(table.numbers).reshape(-1, table.width)
     information = information_matrices(path, table, rows[:, table.tag.pose_numbers :], matrix, warnings)
-    for i, line in enumerate(table.lines):
+    # Made in the order of their use, a shuffled file's edges lie together in memory, and later passes stay cheap.
+    ends = np.frombuffer(table.ids, np.uint64).reshape(-1, 2)
+    for i in np.lexsort((ends.min(axis=1), ends.max(axis=1))).tolist():
         if table.tag.dof == 6:
             information[i] = swap_blocks(information[i])
-        yield GraphEdge(table.ids[2 * i], table.ids[2 * i + 1], _pose(path, table, i), information[i], False, line)
+        pose = _pose(path, table, i)
+        yield GraphEdge(table.ids[2 * i], table.ids[2 * i + 1], pose, information[i], False, table.lines[i])
 
 
 def _pose(path: Path, table: Table, row: int) -> Pose:
@@ -82,14 +84,14 @@ def _pose(path: Path, table: Table, row: int) -> Pose:
 def _connected_keys(path: Path, edges: list[GraphEdge]) -> list[int]:
     keys = sorted({edge.key_from for edge in edges} | {edge.key_to for edge in edges})
     piece = pieces(keys, edges)
-    for edge in edges:
-        if piece[edge.key_from] != keys[0]:
-            raise FileError.at(
-                path,
-                f"the graph is disconnected ({len(set(piece.values())):,} pieces): no chain of edges joins pose "
-                f"{edge.key_from} to pose {keys[0]}. Add the missing edge, or solve each piece from its own file",
-                edge.line,
-            )
+    if apart := [edge for edge in edges if piece[edge.key_from] != keys[0]]:
+        edge = min(apart, key=lambda edge: edge.line)
+        raise FileError.at(
+            path,
+            f"the graph is disconnected ({len(set(piece.values())):,} pieces): no chain of edges joins pose "
+            f"{edge.key_from} to pose {keys[0]}. Add the missing edge, or solve each piece from its own file",
+            edge.line,
+        )
     return keys
 
 
