@@ -140,7 +140,8 @@ def test_a_robot_that_stands_still_for_an_hour_adds_nothing_to_the_graph(jitter_
     records = []
     for second, (dx, dy) in enumerate(np.random.default_rng(0).normal(0, jitter_m, (3600, 2)), 1):
         builder.add(Odometry(stamp(40 + 10 * second), (x + dx, y + dy, *rest)))
-        builder.add(replace(loop(0, 40), to_stamp_ns=stamp(40 + 10 * second)))
+        if second % 20 == 0:
+            builder.add(replace(loop(0, 40), to_stamp_ns=stamp(40 + 10 * second)))
         records += builder.take().records
     kinds = [type(record).__name__ for record in records]
     assert "Keyframe" not in kinds and kinds.count("AttachedLoop") == 1

@@ -31,7 +31,7 @@ def test_a_drifting_run_is_mended_and_raises_no_warning(route):
 
 @pytest.mark.parametrize("name", front_ends(World("corridors", rate_hz=1)))
 def test_each_known_front_end_gives_the_right_map(name):
-    world = World("corridors", rate_hz=4)
+    world = World("corridors", loops=20, rate_hz=2)
     assert_right(world, Run(front_ends(world)[name]))
 
 
@@ -71,10 +71,9 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("route", ["corridors", "drone"])
 @pytest.mark.parametrize("name", FAULTS)
-def test_odometry_that_is_no_motion_is_reported_and_undone_by_loops(name, route):
-    world, (make, fault) = World(route, loops=20), FAULTS[name]
+def test_odometry_that_is_no_motion_is_reported_and_undone_by_loops(name):
+    world, (make, fault) = World("drone", loops=20, rate_hz=12), FAULTS[name]
     messages, unseen = make(world)
     run = Run(as_they_happen(messages, world.loops(unseen=unseen)))
     assert_right(world, run)

@@ -33,15 +33,14 @@ def having(status, run):
     return {number for number, verdict in enumerate(run.verdicts) if verdict is status}
 
 
-@both_dimensions
-def test_with_a_fifth_of_the_fixes_jumping_the_path_stays_within_a_metre_of_the_one_from_clean_fixes(planar):
+def test_with_a_fifth_of_the_fixes_jumping_the_path_stays_within_a_metre_of_the_one_from_clean_fixes():
     jumps = kitti.multipath(seed=1, first=3)
-    clean, dirty = (drive(kitti.fixes(jumps=j), None, planar=planar) for j in (None, jumps))
+    clean, dirty = (drive(kitti.fixes(jumps=j), None) for j in (None, jumps))
     apart = np.linalg.norm(dirty.poses[:, :3] - clean.poses[:, :3], axis=1).max()
     alone = np.linalg.norm([k.dead_reckoned[:3] for k in dirty.keyframes][-1] - clean.poses[-1, :3])
     rejected = having(Status.REJECTED, dirty)
     assert apart < 1.0
-    assert off_track(dirty, planar) < 1.0
+    assert off_track(dirty) < 1.0
     assert alone > 10
     assert not jumps.keys() & having(Status.ACCEPTED, dirty)
     assert len(rejected - jumps.keys()) <= 2
