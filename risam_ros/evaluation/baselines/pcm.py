@@ -21,13 +21,13 @@ class PairwiseConsistency:
     def __init__(self, first_key: int, planar: bool) -> None:
         self._kind, dim = (gtsam.Pose2, 3) if planar else (gtsam.Pose3, 6)
         self._poses = {first_key: self._kind()}
-        self._drift = {first_key: np.zeros((dim, dim))}
+        self._drift: dict[int, NDArray[np.float64]] = {first_key: np.zeros((dim, dim))}
         self._count = 0
         self._conflicts = nx.Graph()
         """A node for each loop that odometry allows, under its number among all loops."""
         self._gaps: list[Pose] = []
-        self._ends = np.empty((0, 2), np.uint64)
-        self._covariances = np.empty((0, 3, dim, dim))
+        self._ends: NDArray[np.uint64] = np.empty((0, 2), np.uint64)
+        self._covariances: NDArray[np.float64] = np.empty((0, 3, dim, dim))
         """For each of those loops: its own, and the running sums at its two ends."""
 
     def add(self, edge: GraphEdge) -> None:
