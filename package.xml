@@ -32,7 +32,7 @@
 
   <!-- rosdep has no key for GTSAM's Python bindings, of which 4.3 is needed. They come from pip: see docs/install.md. -->
   <exec_depend>gtsam</exec_depend>
-  <exec_depend>python3-joblib</exec_depend>
+  <exec_depend version_gte="1.4">python3-joblib</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-networkx</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
