@@ -28,8 +28,8 @@ class Loop:
         old, new = odometry.stops[measurement.keys[0]], odometry.stops[measurement.keys[1]]
         self.measured, self.whiten = measurement.factor.measured(), measurement.factor.noiseModel().R()
         precisions = self.whiten.diagonal().tolist()
-        self.sigma: float = 1 / max(map(abs, precisions))
-        """In its most precise direction."""
+        self.sigma: float = (abs(math.prod(precisions)) + 1e-300) ** (-1 / len(precisions))
+        """The geometric mean over its axes."""
         self.log_random = _log_random(old, new, precisions)
         """The log-determinant of the whitened covariance of the residual of a loop between random places."""
         if old.rank > new.rank:

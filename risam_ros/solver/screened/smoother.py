@@ -176,8 +176,13 @@ class Smoother:
 
     def _reckon(self, until: Stop, values: gtsam.Values) -> None:
         map_from_chain = self._map_from(until.chain)
+        planar = type(map_from_chain) is gtsam.Pose2
         for stop in until.chain.stops[until.chain.solved : until.index + 1]:
-            values.insert(stop.key, map_from_chain.compose(stop.reckoned))
+            # Naming the type halves the wrapper's search through its overloads.
+            if planar:
+                values.insert(stop.key, pose2=map_from_chain.compose(stop.reckoned))
+            else:
+                values.insert(stop.key, pose3=map_from_chain.compose(stop.reckoned))
 
     def _map_from(self, chain: Chain) -> Pose:
         """The frame in which the chain's dead-reckoned poses continue its solved ones."""

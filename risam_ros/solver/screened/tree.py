@@ -143,8 +143,7 @@ class Tree:
     def linearized(self, measurement: Measurement) -> tuple[Matrix, Matrix]:
         """A factor's whitened Jacobian, and its residual at the estimate as that linear model has it."""
         jacobian, target = measurement.factor.linearize(self._isam.getLinearizationPoint()).jacobian()
-        delta = self._isam.getDelta()
-        return jacobian, jacobian.dot(np.concatenate([delta.at(key) for key in measurement.keys])) - target
+        return jacobian, jacobian.dot(self._isam.getDelta().vector(measurement.keys)) - target
 
     def covariance(self, keys: list[int]) -> Matrix | None:
         """Joint, in the order of `keys`. Cheap only for keys near the root. None if it cannot be computed."""
