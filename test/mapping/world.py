@@ -8,6 +8,7 @@ from itertools import pairwise
 import gtsam
 import numpy as np
 
+from risam_ros.evaluation.metrics import ate
 from risam_ros.mapping import IDENTITY, Edge, Loop, Odometry
 from risam_ros.mapping.geometry import from_gtsam
 
@@ -112,9 +113,7 @@ class World:
     def error(self, stamps_ns, positions):
         """The root mean square distance from the truth, after the best rigid fit."""
         truth = [self.truth[self.index(stamp_ns)].translation() for stamp_ns in stamps_ns]
-        a, b = positions - np.mean(positions, axis=0), truth - np.mean(truth, axis=0)
-        u, _, vt = np.linalg.svd(a.T @ b)
-        return math.sqrt(((a @ u @ vt - b) ** 2).sum(axis=1).mean())
+        return ate(np.asarray(positions), np.array(truth))
 
     def _on_curve(self, angle):
         here, ahead = np.array(self.route.curve(angle), float), np.array(self.route.curve(angle + 1e-4), float)
