@@ -6,9 +6,7 @@ import gtsam
 
 from risam_ros.formats.pose_graph import GraphEdge, Pose, PoseGraph
 from risam_ros.solver import RiSAM, RiSAMParams
-from risam_ros.solver.variables import pack
-
-from .optimum import factor_graph
+from risam_ros.solver.variables import factor_graph, pack
 
 
 class Method(ABC):

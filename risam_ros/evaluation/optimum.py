@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import gtsam
 
 from risam_ros.formats.pose_graph import GraphEdge, PoseGraph
-from risam_ros.solver.variables import pack
+from risam_ros.solver.variables import factor_graph, pack
 
 from .stock import StockISAM2
 
@@ -46,10 +46,3 @@ def plain_optimum(graph: PoseGraph) -> gtsam.Values:
     """Where Levenberg-Marquardt ends from the odometry when it believes every loop, true or false."""
     factors = factor_graph([graph.prior(), *(edge.factor() for edge in graph.edges)])
     return gtsam.LevenbergMarquardtOptimizer(factors, pack(graph.dead_reckoning())).optimize()
-
-
-def factor_graph(factors: Iterable[gtsam.NonlinearFactor]) -> gtsam.NonlinearFactorGraph:
-    graph = gtsam.NonlinearFactorGraph()
-    for factor in factors:
-        graph.add(factor)
-    return graph

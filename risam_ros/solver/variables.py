@@ -1,5 +1,6 @@
-"""Typed access to variables: GTSAM's Python wrapper has a method for each type and none for any type."""
+"""Into and out of GTSAM's containers. Its Python wrapper reads each type of variable by a method of its own."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import gtsam
@@ -25,6 +26,13 @@ def pack(variables: dict[int, Any]) -> gtsam.Values:
     for key, value in variables.items():
         values.insert(key, value)
     return values
+
+
+def factor_graph(factors: Iterable[gtsam.NonlinearFactor]) -> gtsam.NonlinearFactorGraph:
+    graph = gtsam.NonlinearFactorGraph()
+    for factor in factors:
+        graph.add(factor)
+    return graph
 
 
 def value_at(values: gtsam.Values, key: int) -> Any:

@@ -7,8 +7,8 @@ import numpy as np
 
 from risam_ros import RiSAM
 from risam_ros.evaluation.metrics import ate, positions
-from risam_ros.evaluation.optimum import factor_graph, optimum
-from risam_ros.solver.variables import pack
+from risam_ros.evaluation.optimum import optimum
+from risam_ros.solver.variables import factor_graph, pack
 
 SIGMAS = np.array([0.05, 0.05, 0.01])
 NOISE = gtsam.noiseModel.Diagonal.Sigmas(SIGMAS)

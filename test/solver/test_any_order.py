@@ -9,8 +9,7 @@ from gtsam.symbol_shorthand import L
 from solver.scenes import NOISE, SIGMAS, add, batch, between
 
 from risam_ros import RiSAM
-from risam_ros.evaluation.optimum import factor_graph
-from risam_ros.solver.variables import unpack
+from risam_ros.solver.variables import factor_graph, unpack
 
 POSES = 40
 

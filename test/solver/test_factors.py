@@ -7,8 +7,7 @@ from gtsam.symbol_shorthand import L, X
 from solver.scenes import NOISE, SIGMAS, add, batch, between, corridor, drive, farthest
 
 from risam_ros import RiSAM
-from risam_ros.evaluation.optimum import factor_graph
-from risam_ros.solver.variables import pack
+from risam_ros.solver.variables import factor_graph, pack
 
 Isotropic = gtsam.noiseModel.Isotropic
 HUBER = gtsam.noiseModel.mEstimator.Huber.Create(1.0)

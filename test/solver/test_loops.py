@@ -10,11 +10,10 @@ from solver.scenes import add, between, corridor, distance_from_optimum, drive, 
 
 from risam_ros import Reason, RiSAM, RiSAMParams
 from risam_ros.evaluation.false_loops import add_false_loops
-from risam_ros.evaluation.optimum import factor_graph
 from risam_ros.evaluation.worlds import World, grid_world, sphere_world, town_world
 from risam_ros.formats import PoseGraph
 from risam_ros.solver.params import SHORTCUTS
-from risam_ros.solver.variables import pack
+from risam_ros.solver.variables import factor_graph, pack
 
 ROUND = gtsam.Pose2(1, 0, 2 * math.pi / 100 * 1.02)
 """A step of a circle of 100, with 2% too much turn."""

@@ -7,11 +7,10 @@ from solver.scenes import NOISE, add, between, corridor, distance_from_optimum, 
 
 from risam_ros import Reason, RiSAM, RiSAMParams
 from risam_ros.evaluation.false_loops import add_false_loops
-from risam_ros.evaluation.optimum import factor_graph
 from risam_ros.evaluation.worlds import grid_world, sphere_world
 from risam_ros.solver.kernel import schedule
 from risam_ros.solver.paper import algorithm
-from risam_ros.solver.variables import pack
+from risam_ros.solver.variables import factor_graph, pack
 
 PAPER = RiSAMParams.paper()
 

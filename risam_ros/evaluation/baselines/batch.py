@@ -7,10 +7,9 @@ import gtsam
 
 from risam_ros.formats.pose_graph import GraphEdge, Pose, PoseGraph
 from risam_ros.solver.gtsam_errors import GTSAM_ERRORS
-from risam_ros.solver.variables import pack, value_at
+from risam_ros.solver.variables import factor_graph, pack, value_at
 
 from ..method import Method
-from ..optimum import factor_graph
 from .pcm import PairwiseConsistency
 
 

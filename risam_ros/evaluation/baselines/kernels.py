@@ -8,10 +8,9 @@ import gtsam
 import numpy as np
 
 from risam_ros.formats.pose_graph import GraphEdge, Pose, PoseGraph
-from risam_ros.solver.variables import pack
+from risam_ros.solver.variables import factor_graph, pack
 
 from ..method import Method
-from ..optimum import factor_graph
 from ..stock import StockISAM2
 
 _ESTIMATORS = gtsam.noiseModel.mEstimator

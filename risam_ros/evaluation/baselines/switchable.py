@@ -6,9 +6,8 @@ import gtsam
 import numpy as np
 
 from risam_ros.formats.pose_graph import GraphEdge, PoseGraph
-from risam_ros.solver.variables import pack
+from risam_ros.solver.variables import factor_graph, pack
 
-from ..optimum import factor_graph
 from .kernels import Incremental
 
 SWITCH_VARIANCE = 3.0

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..gtsam_errors import GTSAM_ERRORS
 from ..kernel import MU_FINAL, schedule, sig_weight
+from ..variables import factor_graph
 from .case import Case
 from .odometry import Matrix
-from .tree import graph_of, reweighted
+from .tree import reweighted
 
 _POLISHING_STEPS = 3
 _CONVERGED = 1e-2
@@ -37,8 +38,8 @@ def hear(
     The last of several challengers keeps its full weight, or two sides of about equal size would both give way.
     `opponents` get none: where odometry is softer than loops, it would bend and leave both sides looking right.
     """
-    cases, graph = [*accepted, *challengers], graph_of(trusted)
-    ordering = graph_of([*trusted, *(case.measurement.factor for case in cases)]).orderingCOLAMD()
+    cases, graph = [*accepted, *challengers], factor_graph(trusted)
+    ordering = factor_graph([*trusted, *(case.measurement.factor for case in cases)]).orderingCOLAMD()
     limits = np.array([case.limit for case in cases])
     variances = np.array([case.calibration.variance_at(case.limit) for case in cases])
     opposed = [index for index, case in enumerate(accepted) if case in opponents]

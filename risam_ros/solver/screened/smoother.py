@@ -9,10 +9,10 @@ import numpy as np
 
 from ..engine import Measurement
 from ..gtsam_errors import GTSAM_ERRORS
-from ..variables import pack, value_at
+from ..variables import factor_graph, pack, value_at
 from .foresight import Foresight
 from .odometry import POSES, Chain, Odometry, Pose, Stop
-from .tree import Tree, graph_of
+from .tree import Tree
 from .window import Window
 
 _FIRST_ANCHOR_SIGMA, _ANCHOR_SIGMA = 1e2, 1e4
@@ -135,7 +135,7 @@ class Smoother:
                 return
         # Gauss-Newton is going round in circles.
         yield
-        graph = graph_of(m.factor for m in self.tree.measurements.values())
+        graph = factor_graph(m.factor for m in self.tree.measurements.values())
         try:
             values = gtsam.LevenbergMarquardtOptimizer(graph, self.tree.estimate()).optimize()
         except GTSAM_ERRORS:

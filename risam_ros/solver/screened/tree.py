@@ -10,7 +10,7 @@ import numpy as np
 
 from ..engine import Measurement
 from ..gtsam_errors import GTSAM_ERRORS
-from ..variables import value_at
+from ..variables import factor_graph, value_at
 from .odometry import Matrix
 
 _LAST_RESORT_SIGMA = 10.0
@@ -18,13 +18,6 @@ _LEAST_WEIGHT = 1e-12
 
 Order = Sequence[Sequence[int]]
 """Groups of keys to eliminate last. The final group is nearest the root."""
-
-
-def graph_of(factors: Iterable[Any]) -> gtsam.NonlinearFactorGraph:
-    graph = gtsam.NonlinearFactorGraph()
-    for factor in factors:
-        graph.add(factor)
-    return graph
 
 
 def reweighted(measurement: Measurement, values: gtsam.Values, weight: float) -> gtsam.GaussianFactor:
@@ -168,7 +161,7 @@ class Tree:
         self._isam = gtsam.ISAM2(self._params)
         self._slots = {m.id: slot for slot, m in enumerate(measurements)}
         try:
-            self._isam.update(graph_of(m.factor for m in measurements), values, [], _groups([last]))
+            self._isam.update(factor_graph(m.factor for m in measurements), values, [], _groups([last]))
             return math.isfinite(self._isam.getDelta().squaredNorm())
         except GTSAM_ERRORS:
             return False
