@@ -1,0 +1,9 @@
+import pytest
+from public.surface import PARTS, listed, present
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_what_is_public_is_what_is_listed(part):
+    now, promised = present(part), listed(part)
+    assert sorted(promised - now) == [], "users rely on these, and they are gone or changed"
+    assert sorted(now - promised) == [], "if these are meant to be public, run `python test/public/surface.py`"
