@@ -30,8 +30,8 @@ from rclpy.serialization import deserialize_message
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
-from risam_ros.mapping.geometry import from_gtsam
-from risam_ros.mapping.messages import pose_from, stamp_ns
+from risam_ros.mapping.intake.messages import pose_from, stamp_ns
+from risam_ros.mapping.model.geometry import from_gtsam
 from risam_ros.msg import LoopClosure, LoopStatus
 from risam_ros.ros.conversions import time_message, write_pose
 
@@ -182,7 +182,7 @@ def measure(probe: Probe, budget_ms: float, args: argparse.Namespace) -> tuple[n
 def run(budget_ms: float, index: int, args: argparse.Namespace) -> tuple[np.ndarray, str]:
     namespace = f"/realtime_{os.getpid()}_{index}"
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "risam_ros.ros.main", "--ros-args", "--log-level", "error"]
+        command = [sys.executable, "-m", "risam_ros.ros.node.main", "--ros-args", "--log-level", "error"]
         for rule in (f"__ns:={namespace}", f"/tf:={namespace}/tf", f"/diagnostics:={namespace}/diagnostics"):
             command += ["-r", rule]
         for value in (f"budget_ms:={budget_ms}", f"journal:={Path(folder, 'map.db')}", "odometry.reliable:=true"):

@@ -14,7 +14,7 @@ NO_ROS = (
 
 def node() -> int | None:
     """`risam_node`."""
-    return _run("risam_ros.ros.main")
+    return _run("risam_ros.ros.node.main")
 
 
 def command() -> int | None:

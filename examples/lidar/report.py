@@ -7,12 +7,12 @@ from pathlib import Path
 import gtsam
 import numpy as np
 
-from risam_ros.evaluation.map_picture import Panel, corrected_panel, draw_panels
 from risam_ros.evaluation.metrics import ate
 from risam_ros.evaluation.optimum import plain_optimum
-from risam_ros.formats.pose_graph import GraphEdge, PoseGraph
-from risam_ros.formats.solved_map import SolvedMap
+from risam_ros.formats.graphs.pose_graph import GraphEdge, PoseGraph
+from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.mapping import Snapshot
+from risam_ros.offline.picture import Panel, corrected_panel, draw_panels
 from risam_ros.solver.variables import unpack
 
 PERIOD_NS = 100_000_000

@@ -25,7 +25,7 @@ from tqdm import tqdm
 
 from risam_ros.cli.demo_processes import NODE, isolate_dds, running
 from risam_ros.mapping import Mapper
-from risam_ros.mapping.journal import read_journal
+from risam_ros.mapping.journal.database import read_journal
 from risam_ros.msg import LoopClosure
 
 PATIENCE_S = 120

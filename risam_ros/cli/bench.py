@@ -16,7 +16,7 @@ from risam_ros.evaluation.results import ResultStore
 from risam_ros.evaluation.runner import run_trials, unfinished
 from risam_ros.evaluation.tables import tables
 from risam_ros.evaluation.trial import Source
-from risam_ros.formats.map_directory import check_writable
+from risam_ros.formats.output.map_directory import check_writable
 
 from .options import progress_bar, whole_number
 

@@ -13,8 +13,8 @@ from risam_ros.evaluation.metrics import ate, positions, precision_recall
 from risam_ros.evaluation.optimum import optimum, plain_optimum
 from risam_ros.evaluation.worlds import World, town_world
 from risam_ros.formats import PoseGraph, read_graph, write_g2o
-from risam_ros.formats.map_directory import write_together
-from risam_ros.mapping.geometry import to_pose2
+from risam_ros.formats.output.map_directory import write_together
+from risam_ros.mapping.model.geometry import to_pose2
 from risam_ros.solver.variables import pack, unpack
 
 from .demo_processes import NODE, PLAYER, DemoError, isolate_dds, running
@@ -61,8 +61,8 @@ def run(args: argparse.Namespace) -> int:
 def _through_the_node(graph: PoseGraph, directory: Path) -> tuple[list[gtsam.Pose2], np.ndarray]:
     """The path that the node published, and whether it accepted each loop."""
     isolate_dds()
-    from risam_ros.ros.player_audience import Audience
-    from risam_ros.ros.player_context import command_node
+    from risam_ros.ros.player.context import command_node
+    from risam_ros.ros.player.listener import ResultListener
 
     file, log_file = write_together(
         directory, {"town.g2o": lambda p: write_g2o(p, graph.edges), "node.log": Path.touch}
@@ -76,7 +76,7 @@ def _through_the_node(graph: PoseGraph, directory: Path) -> tuple[list[gtsam.Pos
         log_file.open("a") as log,
         running([*NODE, *ros_args, *parameters], log) as node,
         running([*PLAYER, str(file.absolute()), "--rate", "2", *ros_args]) as player,
-        command_node("audience", ros_args) as listener,
+        command_node("listener", ros_args) as own_node,
     ):
 
         def check() -> None:
@@ -85,15 +85,15 @@ def _through_the_node(graph: PoseGraph, directory: Path) -> tuple[list[gtsam.Pos
             if player.poll():
                 raise DemoError(f"the player failed; the node's log is {log_file}")
 
-        audience = Audience(listener, check)
-        path = audience.final_path(loops, lambda: player.poll() == 0)
+        listener = ResultListener(own_node, check)
+        path = listener.final_path(loops, lambda: player.poll() == 0)
     # The node numbers loops as they arrive, which is in the order that the player read them.
-    by_line = {loop.line: audience.accepted[number] for number, loop in enumerate(read_graph(file).loops())}
+    by_line = {loop.line: listener.accepted[number] for number, loop in enumerate(read_graph(file).loops())}
     return [to_pose2(pose) for pose in path], np.array([by_line[line] for line in sorted(by_line)])
 
 
 def _compare(world: World, poses: list[gtsam.Pose2], accepted: np.ndarray, directory: Path) -> None:
-    from risam_ros.evaluation.map_picture import Panel, draw_panels
+    from risam_ros.offline.picture import Panel, draw_panels
 
     graph, truth = world.graph, positions(pack(dict(world.poses)))
     if len(poses) != len(truth):

@@ -12,7 +12,7 @@ from typing import IO
 from risam_ros import RisamError
 
 # -P: a folder called risam_ros in the working directory must not stand in for the installed package.
-NODE = ("-P", "-m", "risam_ros.ros.main")
+NODE = ("-P", "-m", "risam_ros.ros.node.main")
 PLAYER = ("-P", "-m", "risam_ros.cli", "play")
 
 # Their ports lie above Linux's ephemeral range, and robots seldom use them.

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from risam_ros import InvalidParameterError
 from risam_ros.formats import FileError, PoseGraph, read_graph
-from risam_ros.formats.graph_noise import MatrixKind
+from risam_ros.formats.graphs.noise import MatrixKind
 
 TOPIC_OPTIONS = {
     "odom": "nav_msgs/Odometry",

@@ -8,10 +8,10 @@ from itertools import pairwise
 from pathlib import Path
 
 from risam_ros.formats import FileError
-from risam_ros.formats.bag import Bag, BagMessage
-from risam_ros.formats.front_end import as_edges, graph_messages
+from risam_ros.formats.bags.front_end import as_edges, graph_messages
+from risam_ros.formats.bags.reader import Bag, BagMessage
 from risam_ros.formats.kinds import kind_of
-from risam_ros.mapping.adapters import ADAPTERS
+from risam_ros.mapping.intake.adapters import ADAPTERS
 
 from .options import add_input_options, chosen_topics, positive, progress_bar, read_graph_file, refuse_misplaced, warn
 
@@ -66,8 +66,8 @@ def _play(
     args: argparse.Namespace, roles: Collection[str], total: int, messages: Callable[[], Iterable[BagMessage]]
 ) -> None:
     """`messages` is called once the node listens, so that a graph's stamps begin at that moment."""
-    from risam_ros.ros.player import Player
-    from risam_ros.ros.player_context import command_node
+    from risam_ros.ros.player.context import command_node
+    from risam_ros.ros.player.player import Player
 
     with command_node("risam_play", args.ros_args) as node:
         player = Player(node, roles, args.clock)

@@ -7,15 +7,15 @@ from collections import Counter
 from pathlib import Path
 
 from risam_ros.formats import FileError
-from risam_ros.formats.graph_replay import solve_graph
 from risam_ros.formats.kinds import kind_of
-from risam_ros.formats.map_directory import check_writable, map_writers, write_together
+from risam_ros.formats.output.map_directory import check_writable, map_writers, write_together
+from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.formats.parameters import parse_parameters, read_parameters
-from risam_ros.formats.solved_map import SolvedMap
 from risam_ros.mapping import Fault, Notice, Settings
-from risam_ros.mapping.adapters import ADAPTERS
-from risam_ros.mapping.journal import read_journal
+from risam_ros.mapping.intake.adapters import ADAPTERS
+from risam_ros.mapping.journal.database import read_journal
 from risam_ros.mapping.mapper import Mapper
+from risam_ros.offline.graph import solve_graph
 
 from .options import add_input_options, chosen_topics, progress_bar, read_graph_file, refuse_misplaced, warn
 
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from risam_ros.evaluation.map_picture import draw_map
+    from risam_ros.offline.picture import draw_map
 
     start, kind = time.perf_counter(), kind_of(args.file)
     refuse_misplaced(args, kind, {"params_file": "bag", "param": "bag", "map": "journal"})
@@ -68,8 +68,8 @@ def _solve_graph(args: argparse.Namespace) -> SolvedMap:
 
 
 def _solve_bag(args: argparse.Namespace) -> SolvedMap:
-    from risam_ros.formats.bag import Bag
-    from risam_ros.formats.bag_replay import solve_messages
+    from risam_ros.formats.bags.reader import Bag
+    from risam_ros.offline.bag import solve_messages
 
     parameters = (read_parameters(args.params_file) if args.params_file else {}) | parse_parameters(args.param or ())
     heard = Counter[tuple[Fault, str]]()

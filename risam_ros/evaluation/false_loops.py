@@ -6,7 +6,7 @@ from typing import Literal
 import gtsam
 import numpy as np
 
-from risam_ros.formats.pose_graph import GraphEdge, PoseGraph
+from risam_ros.formats.graphs.pose_graph import GraphEdge, PoseGraph
 from risam_ros.solver import InvalidParameterError
 from risam_ros.solver.variables import unpack
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import gtsam
 
-from risam_ros.formats.pose_graph import GraphEdge, Pose, PoseGraph
+from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose, PoseGraph
 from risam_ros.solver import RiSAM, RiSAMParams
 from risam_ros.solver.variables import factor_graph, pack
 
@@ -27,7 +27,7 @@ class Method(ABC):
 class Risam(Method):
     def __init__(self, graph: PoseGraph, params: RiSAMParams) -> None:
         self._solver = RiSAM(params)
-        self._newest: Pose = graph.origin
+        self._newest: GtsamPose = graph.origin
         self._solver.update(factor_graph([graph.prior()]), pack({graph.keys()[0]: graph.origin}), known_inliers=True)
 
     def add(self, edge: GraphEdge) -> None:

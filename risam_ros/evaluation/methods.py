@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from risam_ros.formats.pose_graph import PoseGraph
+from risam_ros.formats.graphs.pose_graph import PoseGraph
 from risam_ros.solver import RiSAMParams
 from risam_ros.solver.params import SHORTCUTS
 

@@ -7,7 +7,7 @@ import gtsam
 import numpy as np
 from numpy.typing import NDArray
 
-from risam_ros.formats.pose_graph import GraphEdge, PoseGraph
+from risam_ros.formats.graphs.pose_graph import GraphEdge, PoseGraph
 
 from .worlds import World
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import gtsam
 
-from risam_ros.formats.pose_graph import GraphEdge, PoseGraph
+from risam_ros.formats.graphs.pose_graph import GraphEdge, PoseGraph
 from risam_ros.solver.variables import factor_graph, pack
 
 from .stock import StockISAM2

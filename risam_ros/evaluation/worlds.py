@@ -8,7 +8,7 @@ from itertools import pairwise
 import gtsam
 import numpy as np
 
-from risam_ros.formats.pose_graph import GraphEdge, Pose, PoseGraph
+from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose, PoseGraph
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +17,7 @@ class World:
 
     graph: PoseGraph
     false_loops: frozenset[GraphEdge] = frozenset()
-    poses: Mapping[int, Pose] = field(default_factory=dict)
+    poses: Mapping[int, GtsamPose] = field(default_factory=dict)
     """Where the robot really was; empty for a recorded graph."""
 
     @property
@@ -73,7 +73,7 @@ def sphere_world(poses: int = 400, heading_noise_deg: float = 1.0, seed: int = 0
     return _measured(route, loops, [math.radians(heading_noise_deg)] * 3 + [0.05] * 3, np.random.default_rng(seed))
 
 
-def _revisits(route: Sequence[Pose], radius: float, gap: int) -> Iterator[tuple[int, int]]:
+def _revisits(route: Sequence[GtsamPose], radius: float, gap: int) -> Iterator[tuple[int, int]]:
     """For each pose, the first one within `radius` of it that is at least `gap` older."""
     positions = np.array([pose.translation() for pose in route])
     for later in range(gap, len(route)):
@@ -83,7 +83,7 @@ def _revisits(route: Sequence[Pose], radius: float, gap: int) -> Iterator[tuple[
 
 
 def _measured(
-    route: Sequence[Pose], loops: Iterable[tuple[int, int]], sigmas: list[float], rng: np.random.Generator
+    route: Sequence[GtsamPose], loops: Iterable[tuple[int, int]], sigmas: list[float], rng: np.random.Generator
 ) -> World:
     information = np.diag(np.array(sigmas) ** -2)
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from risam_ros.mapping.journal import is_journal
+from risam_ros.mapping.journal.database import is_journal
 
 from .errors import FileError
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from risam_ros.mapping.settings import SPECS
+from risam_ros.mapping.model.settings import SPECS
 from risam_ros.solver import InvalidParameterError
 
 from .errors import FileError

@@ -1,13 +1,13 @@
 """A robot's pose graph over time: keyframes, stamp lookup, covariance policy, segments and the journal. No ROS."""
 
-from .errors import JournalError
-from .geometry import IDENTITY, Pose
-from .inputs import Edge, Fix, Input, Loop, Odometry, Transform, Unreadable
-from .journal import is_journal, read_journal
+from .journal.database import is_journal, read_journal
 from .mapper import Mapper, Report
-from .notices import Fault, Notice
-from .results import LoopStatus, MapEdge, MapKeyframe, Snapshot, Source, Status
-from .settings import Settings
+from .model.errors import JournalError
+from .model.geometry import IDENTITY, Pose
+from .model.inputs import Edge, Fix, Input, Loop, Odometry, Transform, Unreadable
+from .model.notices import Fault, Notice
+from .model.results import LoopStatus, MapEdge, MapKeyframe, Snapshot, Source, Status
+from .model.settings import Settings
 
 __all__ = [
     "IDENTITY",

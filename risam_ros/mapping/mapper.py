@@ -6,13 +6,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from .builder import GraphBuilder
-from .estimator import Estimator
-from .inputs import Input
-from .notices import Notice
-from .records import NewMap, Record
-from .results import LoopStatus, Snapshot
-from .settings import Settings
+from .building.builder import GraphBuilder
+from .model.inputs import Input
+from .model.notices import Notice
+from .model.records import NewMap, Record
+from .model.results import LoopStatus, Snapshot
+from .model.settings import Settings
+from .solving.estimator import Estimator
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,7 +61,7 @@ class Mapper:
         for record in built.records:
             self._solve(record)
         return Report(
-            built.statuses + self._estimator.ledger.take_news(), built.notices + self._estimator.notices.take()
+            built.statuses + self._estimator.status_table.take_news(), built.notices + self._estimator.notices.take()
         )
 
     def _solve(self, record: Record) -> None:

@@ -1,4 +1,4 @@
-"""Results as ROS messages. The way in is `risam_ros.mapping.messages`, which bags share."""
+"""Results as ROS messages. The way in is `risam_ros.mapping.intake.messages`, which bags share."""
 
 import struct
 import sys
@@ -13,9 +13,9 @@ from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from risam_ros.mapping import LoopStatus, Pose
-from risam_ros.mapping.geometry import Matrix, from_gtsam, to_pose3
-from risam_ros.mapping.messages import pose_from
-from risam_ros.mapping.results import Outline
+from risam_ros.mapping.intake.messages import pose_from
+from risam_ros.mapping.model.geometry import Matrix, from_gtsam, to_pose3
+from risam_ros.mapping.model.results import Outline
 from risam_ros.msg import LoopStatus as LoopStatusMessage
 
 # Blue and vermilion from the Okabe-Ito palette, which colour-blind eyes tell apart.

@@ -10,15 +10,15 @@ import gtsam
 import numpy as np
 import pytest
 from evo.tools import file_interface
-from formats.bags import EVERY_POSE, START_NS, rtabmap_messages, tf, write_bag
-from formats.graphs import laps, optimum
+from formats.bags.samples import EVERY_POSE, START_NS, rtabmap_messages, tf, write_bag
+from formats.graphs.samples import laps, optimum
 from ros.harness import PATIENCE_S, NodeProcess, Rig
 from rosgraph_msgs.msg import Clock
 
 from risam_ros.cli.main import main
 from risam_ros.formats import PoseGraph, write_g2o
-from risam_ros.formats.front_end import graph_messages
-from risam_ros.mapping.messages import stamp_ns
+from risam_ros.formats.bags.front_end import graph_messages
+from risam_ros.mapping.intake.messages import stamp_ns
 
 
 @contextmanager

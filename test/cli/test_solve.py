@@ -7,18 +7,29 @@ import gtsam
 import numpy as np
 import pytest
 from evo.tools import file_interface
-from formats.bags import EVERY_POSE, SECOND, START_NS, header, kimera_messages, new, rtabmap_messages, tf, write_bag
-from formats.graphs import assert_same_graph, ends, laps, optimum
+from formats.bags.samples import (
+    EVERY_POSE,
+    SECOND,
+    START_NS,
+    header,
+    kimera_messages,
+    new,
+    rtabmap_messages,
+    tf,
+    write_bag,
+)
+from formats.graphs.samples import assert_same_graph, ends, laps, optimum
 from matplotlib.image import imread
 from pymap3d import enu2geodetic
 
 from risam_ros.cli.main import main
 from risam_ros.formats import PoseGraph, read_graph, write_g2o
-from risam_ros.formats.bag import BagMessage
-from risam_ros.formats.front_end import PERIOD_NS, graph_messages
-from risam_ros.mapping import Settings, messages
-from risam_ros.mapping.builder import GraphBuilder
-from risam_ros.mapping.journal import Journal
+from risam_ros.formats.bags.front_end import PERIOD_NS, graph_messages
+from risam_ros.formats.bags.reader import BagMessage
+from risam_ros.mapping import Settings
+from risam_ros.mapping.building.builder import GraphBuilder
+from risam_ros.mapping.intake import messages
+from risam_ros.mapping.journal.database import Journal
 
 EVERY_POSE_FLAGS = [f"-p{name}:={value}" for name, value in EVERY_POSE.items()]
 

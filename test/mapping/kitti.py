@@ -7,7 +7,7 @@ import numpy as np
 import pymap3d
 
 from risam_ros.mapping import Fix, Odometry
-from risam_ros.mapping.geometry import from_gtsam
+from risam_ros.mapping.model.geometry import from_gtsam
 
 _ROWS = np.loadtxt(gtsam.findExampleDataFile("KittiGps_converted.txt"), delimiter=",", skiprows=1)
 STAMPS = [round(time * 1e9) for time in _ROWS[:, 0]]

@@ -6,7 +6,7 @@ import gtsam
 import numpy as np
 
 from risam_ros.mapping import IDENTITY, Edge, Loop, Mapper, Odometry, Settings, Status
-from risam_ros.mapping.geometry import from_gtsam, to_pose3
+from risam_ros.mapping.model.geometry import from_gtsam, to_pose3
 
 START_NS, STEP_NS = 1_000_000_000_000, 100_000_000
 LAP = 200

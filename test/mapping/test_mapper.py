@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from mapping.robot import Run, edges, false_loops, loop_edge, odometry, stamp, true_loops
 
 from risam_ros.mapping import Edge, Fix, Loop, Mapper, Odometry, Settings, Status, Transform, Unreadable
-from risam_ros.mapping.builder import GraphBuilder
-from risam_ros.mapping.estimator import Estimator
-from risam_ros.mapping.record_text import decode, encode
-from risam_ros.mapping.records import AttachedLoop, NewMap
+from risam_ros.mapping.building.builder import GraphBuilder
+from risam_ros.mapping.journal.record_text import decode, encode
+from risam_ros.mapping.model.records import AttachedLoop, NewMap
+from risam_ros.mapping.solving.estimator import Estimator
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=40, phases=[Phase.generate])
 numbers = st.sampled_from([0.0, 1.0, -1.0, 0.3, 1e-300, 1e7, 1e300, math.nan, math.inf])

@@ -10,7 +10,7 @@ import numpy as np
 
 from risam_ros.evaluation.metrics import ate
 from risam_ros.mapping import IDENTITY, Edge, Loop, Odometry
-from risam_ros.mapping.geometry import from_gtsam
+from risam_ros.mapping.model.geometry import from_gtsam
 
 START_NS = 1_700_000_000_000_000_000
 

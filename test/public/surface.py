@@ -87,7 +87,7 @@ def launch():
 def node():
     import rclpy
 
-    from risam_ros.ros.node import RisamNode
+    from risam_ros.ros.node.node import RisamNode
 
     with ExitStack() as cleanup:
         rclpy.init(args=[])
@@ -119,9 +119,9 @@ def interfaces():
 
 
 def files():
-    from risam_ros.formats.loops_csv import COLUMNS
-    from risam_ros.formats.map_directory import map_writers
-    from risam_ros.formats.solved_map import SolvedMap
+    from risam_ros.formats.output.loops_csv import COLUMNS
+    from risam_ros.formats.output.map_directory import map_writers
+    from risam_ros.formats.output.solved_map import SolvedMap
     from risam_ros.mapping import Mapper
 
     yield from map_writers(SolvedMap.from_snapshot(Mapper().snapshot()), kitti=True)

@@ -25,7 +25,7 @@ from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
 from risam_ros import mapping
-from risam_ros.mapping.messages import pose_from, stamp_ns
+from risam_ros.mapping.intake.messages import pose_from, stamp_ns
 from risam_ros.msg import Edge, LoopClosure, LoopStatus
 from risam_ros.ros.conversions import time_message, write_pose
 from risam_ros.ros.polling import drain
@@ -79,7 +79,7 @@ class NodeProcess:
 
     def __init__(self, parameters, arguments=()):
         self.namespace = f"/test_{os.getpid()}_{next(_numbers)}"
-        command = [sys.executable, "-m", "risam_ros.ros.main", "--ros-args", "-r", f"__ns:={self.namespace}"]
+        command = [sys.executable, "-m", "risam_ros.ros.node.main", "--ros-args", "-r", f"__ns:={self.namespace}"]
         for topic in ("/tf", "/tf_static", "/diagnostics", "/clock"):
             command += ["-r", f"{topic}:={self.namespace}{topic}"]
         for name, value in parameters.items():

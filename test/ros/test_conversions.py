@@ -6,9 +6,9 @@ from rclpy.serialization import deserialize_message
 from std_msgs.msg import Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from risam_ros.mapping.geometry import to_pose3
-from risam_ros.mapping.messages import pose_from, stamp_ns
-from risam_ros.mapping.results import Outline
+from risam_ros.mapping.intake.messages import pose_from, stamp_ns
+from risam_ros.mapping.model.geometry import to_pose3
+from risam_ros.mapping.model.results import Outline
 from risam_ros.ros.conversions import correct_odometry, marker_bytes, path_bytes, time_message
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import gtsam
 
-from risam_ros.formats.pose_graph import GraphEdge, Pose, PoseGraph
+from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose, PoseGraph
 from risam_ros.solver.gtsam_errors import GTSAM_ERRORS
 from risam_ros.solver.variables import factor_graph, pack, value_at
 
@@ -21,7 +21,7 @@ class Batch(Method):
     def __init__(self, graph: PoseGraph) -> None:
         self._trusted = [graph.prior()]
         self._loops: list[gtsam.NonlinearFactor] = []
-        self._newest: Pose = graph.origin
+        self._newest: GtsamPose = graph.origin
         self._values = pack({graph.keys()[0]: graph.origin})
 
     def add(self, edge: GraphEdge) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from risam_ros.formats.pose_graph import GraphEdge, Pose, PoseGraph
+from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose, PoseGraph
 from risam_ros.solver.variables import factor_graph, pack
 
 from ..method import Method
@@ -24,7 +24,7 @@ class Incremental(Method):
     def __init__(self, graph: PoseGraph, kernel: Callable[[GraphEdge], Any] | None = None) -> None:
         self._kernel = kernel
         self._isam = StockISAM2(graph.planar)
-        self._newest: Pose = graph.origin
+        self._newest: GtsamPose = graph.origin
         self._isam.update(factor_graph([graph.prior()]), pack({graph.keys()[0]: graph.origin}))
 
     def add(self, edge: GraphEdge) -> None:

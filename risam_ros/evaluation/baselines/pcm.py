@@ -5,7 +5,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from risam_ros.formats.pose_graph import GraphEdge, Pose
+from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose
 
 THRESHOLD = 3.0
 """On the Mahalanobis length of the error round a cycle."""
@@ -25,7 +25,7 @@ class PairwiseConsistency:
         self._count = 0
         self._conflicts = nx.Graph()
         """A node for each loop that odometry allows, under its number among all loops."""
-        self._gaps: list[Pose] = []
+        self._gaps: list[GtsamPose] = []
         self._ends: NDArray[np.uint64] = np.empty((0, 2), np.uint64)
         self._covariances: NDArray[np.float64] = np.empty((0, 3, dim, dim))
         """For each of those loops: its own, and the running sums at its two ends."""

@@ -5,7 +5,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from risam_ros.formats.pose_graph import GraphEdge, PoseGraph
+from risam_ros.formats.graphs.pose_graph import GraphEdge, PoseGraph
 from risam_ros.solver.variables import factor_graph, pack
 
 from .kernels import Incremental

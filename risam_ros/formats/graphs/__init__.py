@@ -1,0 +1,1 @@
+"""Pose graphs in memory, and as g2o and TORO files."""

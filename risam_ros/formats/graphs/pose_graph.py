@@ -1,0 +1,121 @@
+"""A pose graph in memory, in the order in which a robot would have measured it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gtsam
+import numpy as np
+
+GtsamPose = Any
+"""A `gtsam.Pose2` or a `gtsam.Pose3`."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class GraphEdge:
+    """`key_to` seen from `key_from`. Edges compare and hash by identity, so a set of them can label a graph."""
+
+    key_from: int
+    key_to: int
+    pose: GtsamPose
+    information: np.ndarray
+    """3x3 (x, y, heading), or 6x6 in GTSAM's order (rotation first)."""
+    odometry: bool = False
+    """Trusted, and the first edge to reach `key_to`. Every other edge is a loop."""
+    line: int = 0
+    """Its line in the file it came from, counted from 1; 0 if it came from none."""
+
+    @property
+    def newest(self) -> int:
+        """The later of its two poses: the edge arrives with that pose."""
+        return max(self.key_from, self.key_to)
+
+    def factor(self, kernel: Any = None) -> Any:
+        """Its GTSAM between factor, under a robust `kernel` (an `mEstimator`) if one is given."""
+        noise = gtsam.noiseModel.Gaussian.Information(self.information)
+        if kernel is not None:
+            noise = gtsam.noiseModel.Robust.Create(kernel, noise)
+        between = gtsam.BetweenFactorPose2 if len(self.information) == 3 else gtsam.BetweenFactorPose3
+        return between(self.key_from, self.key_to, self.pose, noise)
+
+    def reversed(self) -> GraphEdge:
+        """The same measurement, made from the other end."""
+        pose = self.pose.inverse()
+        adjoint = pose.AdjointMap()
+        information = adjoint.T @ self.information @ adjoint
+        return replace(
+            self, key_from=self.key_to, key_to=self.key_from, pose=pose, information=(information + information.T) / 2
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PoseGraph:
+    """Edges in arrival order: each new pose's odometry, then the loops that end at it.
+
+    Keys ascend with time but need not be consecutive. Odometry points from one key to the next. A pose that no
+    odometry reaches starts a new segment, which only loops tie to the rest.
+    """
+
+    edges: tuple[GraphEdge, ...]
+    origin: GtsamPose
+    """Where the first pose is."""
+    warnings: tuple[str, ...] = ()
+    """What the reader left out or assumed."""
+
+    @classmethod
+    def from_edges(
+        cls, edges: Iterable[GraphEdge], origin: GtsamPose = None, warnings: Iterable[str] = ()
+    ) -> PoseGraph:
+        """Put at least one edge into arrival order. Loops that end at the same pose keep their order."""
+        ordered = tuple(sorted(edges, key=lambda edge: (edge.newest, not edge.odometry)))
+        return cls(ordered, type(ordered[0].pose)() if origin is None else origin, tuple(warnings))
+
+    @property
+    def planar(self) -> bool:
+        return isinstance(self.origin, gtsam.Pose2)
+
+    def keys(self) -> list[int]:
+        """The key of every pose, ascending."""
+        return sorted({edge.key_from for edge in self.edges} | {edge.key_to for edge in self.edges})
+
+    def loops(self) -> list[GraphEdge]:
+        return [edge for edge in self.edges if not edge.odometry]
+
+    def head(self, poses: int) -> PoseGraph:
+        """The graph as it was when it had this many poses."""
+        last = self.keys()[:poses][-1]
+        return replace(self, edges=tuple(edge for edge in self.edges if edge.newest <= last))
+
+    def prior(self) -> Any:
+        """The factor that holds the first pose at `origin`."""
+        first = min(min(edge.key_from, edge.key_to) for edge in self.edges)
+        prior, dof = (gtsam.PriorFactorPose2, 3) if self.planar else (gtsam.PriorFactorPose3, 6)
+        return prior(first, self.origin, gtsam.noiseModel.Isotropic.Sigma(dof, 1e-3))
+
+    def dead_reckoning(self) -> dict[int, GtsamPose]:
+        """Each pose from odometry alone, by ascending key. A new segment starts where the one before it ended."""
+        steps = {edge.key_to: edge.pose for edge in self.edges if edge.odometry}
+        poses, pose = {}, self.origin
+        for key in self.keys():
+            if key in steps:
+                pose = pose.compose(steps[key])
+            poses[key] = pose
+        return poses
+
+
+def pieces(keys: Iterable[int], edges: Iterable[GraphEdge]) -> dict[int, int]:
+    """For each key, the lowest key that `edges` connect it to."""
+    parent = {key: key for key in keys}
+
+    def root(key: int) -> int:
+        while parent[key] != key:
+            parent[key] = parent[parent[key]]
+            key = parent[key]
+        return key
+
+    for edge in edges:
+        low, high = sorted((root(edge.key_from), root(edge.key_to)))
+        parent[high] = low
+    return {key: root(key) for key in parent}

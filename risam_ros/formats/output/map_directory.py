@@ -1,0 +1,81 @@
+"""Save a map as a directory of files: all of them, or none."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+
+from risam_ros.formats.errors import FileError
+from risam_ros.formats.graphs.writer import g2o_lines
+from risam_ros.mapping import Snapshot
+
+from .loops_csv import write_loops
+from .solved_map import SolvedMap
+from .trajectories import kitti_lines, tum_lines
+
+Writer = Callable[[Path], object]
+
+
+def save_map(directory: Path, snapshot: Snapshot) -> list[Path]:
+    """Write trajectory.tum, graph.g2o and loops.csv into `directory`, which is made if need be. Raises `FileError`."""
+    return write_together(directory, map_writers(SolvedMap.from_snapshot(snapshot)))
+
+
+def map_writers(solved: SolvedMap, kitti: bool = False) -> dict[str, Writer]:
+    """The files of a saved map by name, each with the function that writes it."""
+
+    def loops(path: Path) -> None:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            write_loops(file, solved.loops)
+
+    writers: dict[str, Writer] = {
+        "trajectory.tum": lambda path: _write_lines(path, tum_lines(solved)),
+        "graph.g2o": lambda path: _write_lines(path, g2o_lines(solved.edges, solved.poses)),
+        "loops.csv": loops,
+    }
+    if kitti:
+        writers["trajectory.kitti"] = lambda path: _write_lines(path, kitti_lines(solved))
+    return writers
+
+
+def write_together(directory: Path, writers: Mapping[str, Writer]) -> list[Path]:
+    """Write each file aside, then move them all into `directory`. A failed write leaves what was there before."""
+    with _staging(directory) as staging:
+        for name, write in writers.items():
+            if (directory / name).is_dir():
+                raise FileError.at(directory / name, "cannot be written: it is a directory")
+            write(staging / name)
+            with (staging / name).open("rb") as file:
+                os.fsync(file.fileno())
+        return [(staging / name).replace(directory / name) for name in writers]
+
+
+def check_writable(directory: Path) -> None:
+    """Raise now, and not after a long solve, if nothing can be saved in `directory`. Leaves nothing behind."""
+    with _staging(directory):
+        pass
+
+
+@contextlib.contextmanager
+def _staging(directory: Path) -> Iterator[Path]:
+    made: list[Path] = []
+    try:
+        made = [path for path in (directory, *directory.parents) if not path.exists()]
+        if not made and not directory.is_dir():
+            raise FileError.at(directory, "cannot be written to: it is a file, not a directory")
+        directory.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".saving-", dir=directory) as staging:
+            yield Path(staging)
+    except OSError as error:
+        raise FileError.at(directory, f"cannot be written to: {error.strerror or error}") from error
+    finally:
+        for path in made:
+            # Removes only what was made here and stayed empty.
+            with contextlib.suppress(OSError):
+                path.rmdir()
+
+
+def _write_lines(path: Path, lines: Iterable[str]) -> None:
+    with path.open("w", encoding="ascii", newline="\n") as file:
+        file.writelines(lines)

@@ -1,0 +1,1 @@
+"""The quick half of mapping: inputs in, records out. It never solves."""

@@ -1,0 +1,1 @@
+"""Loops and fixes into constraints on keyframes, at once or when their poses arrive."""

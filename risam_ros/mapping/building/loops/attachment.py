@@ -1,0 +1,176 @@
+"""Turns a loop or a fix, as a front end states it, into a constraint on keyframes, or says why it cannot."""
+
+from dataclasses import dataclass
+
+import gtsam
+import numpy as np
+
+from risam_ros.mapping.building.frames import FrameTree, clean
+from risam_ros.mapping.building.noise import NoisePolicy
+from risam_ros.mapping.building.odometry.keyframes import Keyframes, Place
+from risam_ros.mapping.gnss.factor import flaw_of_fix
+from risam_ros.mapping.model.geometry import (
+    IDENTITY,
+    Matrix,
+    Pose,
+    flattened,
+    flaw_of,
+    from_gtsam,
+    separation,
+    to_pose3,
+    transform_covariance,
+)
+from risam_ros.mapping.model.inputs import Edge, Fix, Loop, Measurement
+from risam_ros.mapping.model.notices import Fault, Notices, seconds
+from risam_ros.mapping.model.records import AttachedFix, AttachedLoop
+from risam_ros.mapping.model.settings import Settings
+
+from .waiting import Need
+
+SAME_M, SAME_RAD = 0.1, 0.05
+"""Two measurements on the same keyframes that differ by less than this are one measurement."""
+MOST_PER_PAIR = 32
+
+
+@dataclass(frozen=True, slots=True)
+class Objection:
+    reason: str
+    cause: str
+    """The reason without its particulars."""
+
+    @property
+    def repeated(self) -> bool:
+        return self.cause == "repeat"
+
+
+def repeat_of(number: int) -> Objection:
+    return Objection(f"repeats id {number}, and is not counted twice", "repeat")
+
+
+def malformation(m: Measurement) -> Objection | None:
+    """What is wrong with a loop, edge or fix whatever the map holds."""
+    if isinstance(m, Fix):
+        flaw = flaw_of_fix(m)
+        return Objection(flaw, "position" if m.has_fix else "no fix") if flaw else None
+    if flaw := flaw_of(m.pose):
+        return Objection(f"its pose {flaw}", flaw)
+    if m.key_from == m.key_to if isinstance(m, Edge) else m.from_stamp_ns == m.to_stamp_ns:
+        return Objection("it joins a pose to itself", "itself")
+    return None
+
+
+class Attacher:
+    def __init__(
+        self, settings: Settings, keyframes: Keyframes, frames: FrameTree, noise: NoisePolicy, notices: Notices
+    ) -> None:
+        self._settings, self._keyframes, self._frames = settings, keyframes, frames
+        self._noise, self._notices = noise, notices
+        self._loops: dict[tuple[int, int], list[tuple[int, Pose]]] = {}
+        self._fixes: dict[int, int] = {}
+        self.attached: set[int] = set()
+
+    def apply(self, record: AttachedLoop | AttachedFix) -> None:
+        self.attached.add(record.id)
+        if isinstance(record, AttachedFix):
+            self._fixes[record.keyframe_id] = record.id
+        else:
+            pair, pose = _oriented(record)
+            self._loops.setdefault(pair, []).append((record.id, pose))
+
+    def attach(self, number: int, m: Measurement) -> AttachedLoop | AttachedFix | Need | Objection:
+        if isinstance(m, Fix):
+            return self._fix(number, m)
+        return self._edge(number, m) if isinstance(m, Edge) else self._loop(number, m)
+
+    def _edge(self, number: int, edge: Edge) -> AttachedLoop | Need | Objection:
+        ids = self._keyframes.id_of_key
+        for key in (edge.key_to, edge.key_from):
+            if key not in ids:
+                return Need(f"no odometry edge has named key {key} yet", key=key)
+        covariance = self._noise.of_loop(edge.covariance, "edge", in_body_frame=True)
+        return self._unless_repeated(number, ids[edge.key_from], ids[edge.key_to], to_pose3(edge.pose), covariance)
+
+    def _loop(self, number: int, loop: Loop) -> AttachedLoop | Need | Objection:
+        places = self._places(loop.from_stamp_ns, loop.to_stamp_ns)
+        if not isinstance(places, list):
+            return places
+        a, b = places
+        if a.keyframe == b.keyframe:
+            return Objection("both of its ends fall on the same keyframe", "same keyframe")
+        body_from_sensor = self._extrinsic(loop.frame)
+        if body_from_sensor is None:
+            text = f"TF has no transform from the odometry's body frame to '{clean(loop.frame)}' yet"
+            self._notices.say(Fault.FRAME, f"loop_closure: {text}; such loops wait for it", "extrinsic")
+            return Need(text)
+        a_from_sensor = a.keyframe_from_body.compose(body_from_sensor)
+        b_from_sensor = b.keyframe_from_body.compose(body_from_sensor)
+        a_from_b = a_from_sensor.compose(to_pose3(loop.pose)).compose(b_from_sensor.inverse())
+        stated = self._noise.of_loop(loop.covariance, "loop_closure", body_from_sensor.equals(gtsam.Pose3(), 1e-9))
+        covariance = transform_covariance(stated, b_from_sensor)
+        # The odometry from each keyframe to the loop's own time is uncertain too.
+        for place, b_from_keyframe in ((a, a_from_b.inverse()), (b, gtsam.Pose3())):
+            if place.age_s:
+                motion = separation(IDENTITY, from_gtsam(place.keyframe_from_body))
+                covariance += transform_covariance(
+                    self._noise.of_motion(*motion), b_from_keyframe.compose(place.keyframe_from_body)
+                )
+        return self._unless_repeated(number, a.keyframe, b.keyframe, a_from_b, covariance)
+
+    def _fix(self, number: int, fix: Fix) -> AttachedFix | Need | Objection:
+        places = self._places(fix.stamp_ns)
+        if not isinstance(places, list):
+            return places
+        # A receiver's error changes slowly, so a second fix from the same place would only second the first.
+        if (other := self._fixes.get(places[0].keyframe)) is not None:
+            return Objection(f"its keyframe has the fix with id {other} already", "repeat")
+        body_from_antenna = self._extrinsic(fix.frame)
+        if body_from_antenna is None:
+            text = f"fix: TF has no transform to '{clean(fix.frame)}'; assuming the antenna is at the body's origin"
+            self._notices.say_once(Fault.FRAME, text, "antenna")
+            body_from_antenna = gtsam.Pose3()
+        antenna = from_gtsam(places[0].keyframe_from_body.compose(body_from_antenna))[:3]
+        return AttachedFix(number, places[0].keyframe, antenna)
+
+    def _places(self, *stamps_ns: int) -> list[Place] | Need | Objection:
+        latest = max(stamps_ns)
+        if self._keyframes.is_ahead(latest):
+            return Need(f"no pose at {seconds(latest)} has been seen yet", stamp_ns=latest)
+        places = []
+        for stamp_ns in stamps_ns:
+            place = self._keyframes.locate(stamp_ns)
+            if place is None:
+                return Objection(f"no pose was ever seen at {seconds(stamp_ns)}", "never seen")
+            places.append(place)
+        return places
+
+    def _extrinsic(self, frame: str) -> gtsam.Pose3 | None:
+        frame, track = clean(frame), self._keyframes.odometry_buffer.frames
+        if not frame or track is None or frame == track.body_frame:
+            return gtsam.Pose3()
+        fixed = track.odom_frame, self._settings.map_frame
+        if frame in fixed:
+            text = f"a loop or fix names the frame '{frame}', which is not on the robot; assuming the body frame"
+            self._notices.say_once(Fault.FRAME, text, "fixed frame")
+            return gtsam.Pose3()
+        return self._frames.extrinsic(track.body_frame, frame, fixed)
+
+    def _unless_repeated(
+        self, number: int, a: int, b: int, a_from_b: gtsam.Pose3, covariance: Matrix
+    ) -> AttachedLoop | Objection:
+        pose = flattened(from_gtsam(a_from_b)) if self._settings.planar else from_gtsam(a_from_b)
+        loop = AttachedLoop(number, a, b, pose, np.array(covariance))
+        pair, oriented = _oriented(loop)
+        earlier = self._loops.get(pair, [])
+        for other, other_pose in earlier:
+            distance, angle = separation(other_pose, oriented)
+            if distance < SAME_M and angle < SAME_RAD:
+                return repeat_of(other)
+        if len(earlier) >= MOST_PER_PAIR:
+            return Objection(f"its two keyframes have the limit of {MOST_PER_PAIR} different loops", "crowded")
+        return loop
+
+
+def _oriented(loop: AttachedLoop) -> tuple[tuple[int, int], Pose]:
+    if loop.from_id < loop.to_id:
+        return (loop.from_id, loop.to_id), loop.pose
+    return (loop.to_id, loop.from_id), from_gtsam(to_pose3(loop.pose).inverse())

@@ -1,0 +1,1 @@
+"""Odometry into keyframes: finding jumps and restarts, and looking up past poses."""

@@ -1,0 +1,228 @@
+"""Sorts odometry messages into motion, breaks, rewinds and junk.
+
+One odd message must not split or end a map, so an odd message is held until the following ones show what it was.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from itertools import pairwise
+from typing import NamedTuple
+
+from risam_ros.mapping.building.frames import clean
+from risam_ros.mapping.building.lost_flag import LOST_VARIANCE, LostFlag
+from risam_ros.mapping.model.geometry import flattened, flaw_of, normalised, separation
+from risam_ros.mapping.model.inputs import Odometry
+from risam_ros.mapping.model.notices import Fault, Notices, seconds
+from risam_ros.mapping.model.settings import Settings
+
+from .buffer import OdometryBuffer
+from .jump_detector import Doubt, JumpDetector, Stamped, is_origin
+
+REWIND_NS, REWIND_MESSAGES = 1_000_000_000, 5
+"""Time has gone back, and is not merely late, after this many messages in order that began this far in the past."""
+RESUME_NS = 30_000_000_000
+"""Odometry that is back within this time of a restart, and in keeping with the journal, never stopped."""
+
+
+class Join(Enum):
+    """How a pose relates to the one before it."""
+
+    MOTION = auto()
+    GAP = auto()
+    """The odom frame seems to be the same, but what happened in between is not known."""
+    JUMP = auto()
+    """The odom frame is a new one."""
+
+
+@dataclass(frozen=True, slots=True)
+class Rewind:
+    """Time went back. These messages begin a new map."""
+
+    messages: list[Odometry]
+    reason: str
+
+
+class Step(NamedTuple):
+    """A message for the map."""
+
+    message: Odometry
+    join: Join
+    doubt: Doubt | None
+
+
+Outcome = Step | Rewind
+
+
+class Continuity:
+    def __init__(self, settings: Settings, notices: Notices) -> None:
+        self._planar = settings.planar
+        self._weighs_steps = settings.odometry_covariance == "ignore"
+        self._notices = notices
+        self._jump_detector = JumpDetector(settings.odometry_jump_distance)
+        self._last: Odometry | None = None
+        self._flag = LostFlag()
+        self._lost = False
+        self._resumed_buffer: OdometryBuffer | None = None
+        self._past: list[Odometry] = []
+        self._objection = ""
+        self._suspect: Odometry | None = None
+        self.usable = False
+        """Whether the latest message held a pose at all."""
+
+    @property
+    def may_rewind(self) -> bool:
+        return bool(self._past)
+
+    @property
+    def possible_jump(self) -> Odometry | None:
+        """The message that is held because it does not look like motion."""
+        return self._suspect if self._objection else None
+
+    def resume(self, buffer: OdometryBuffer) -> None:
+        """Go on from a journal."""
+        tail = [Stamped(*sample) for sample in buffer.tail(200)]
+        if tail and buffer.frames:
+            for a, b in pairwise(tail):
+                self._jump_detector.learn(a, b)
+            self._last = Odometry(*tail[-1], None, buffer.frames.odom_frame, buffer.frames.body_frame)
+            self._resumed_buffer = buffer
+
+    def sort(self, raw: Odometry) -> list[Outcome]:
+        message = self._checked(raw)
+        self.usable = message is not None
+        if message is None:
+            return []
+        if self._last is None:
+            self._lost = False
+            return [self._accept(message, Join.GAP)]
+        if message.stamp_ns <= self._last.stamp_ns:
+            return self._late(self._last, message)
+        self._past.clear()
+        settled = self._settle(self._last, self._suspect, message) if self._suspect else []
+        if self._suspect:
+            return []
+        return settled + self._judge(self._last, message)
+
+    def _checked(self, raw: Odometry) -> Odometry | None:
+        flaw = flaw_of(raw.pose) or (None if abs(raw.stamp_ns) < 2**62 else "has an impossible stamp")
+        flagged = self._flag.is_raised(raw.covariance, flaw is None)
+        if flagged and (flaw or not is_origin(normalised(raw.pose))):
+            if not self._lost:
+                text = (
+                    f"odom: tracking was lost at {seconds(raw.stamp_ns)} (variance {LOST_VARIANCE:g} or more); "
+                    "a new segment starts when it is back"
+                )
+                self._notices.say(Fault.NEW_SEGMENT, text, "lost")
+            self._lost = True
+            return None
+        if flaw:
+            text = f"odom: the pose at {seconds(raw.stamp_ns)} {flaw}; message dropped"
+            self._notices.say(Fault.BAD_MESSAGE, text, f"odom {flaw}")
+            return None
+        pose = flattened(raw.pose) if self._planar else normalised(raw.pose)
+        message = replace(raw, pose=pose, odom_frame=clean(raw.odom_frame), body_frame=clean(raw.body_frame))
+        if flagged and self._last and message.stamp_ns > self._last.stamp_ns:
+            self._lost, self._suspect = True, None
+        return message
+
+    def _late(self, last: Odometry, message: Odometry) -> list[Outcome]:
+        if self._resumed_buffer is not None and self._resumed_buffer.holds(message.stamp_ns, message.pose):
+            text = "odom: these messages are in the journal already; skipping them until new ones come"
+            self._notices.say_once(Fault.STAMP, text, "replayed", expected=True)
+            return []
+        behind = last.stamp_ns - message.stamp_ns
+        if self._past and message.stamp_ns > self._past[-1].stamp_ns:
+            self._past.append(message)
+        elif not self._past or message.stamp_ns < self._past[-1].stamp_ns:
+            self._past = [message] if behind > REWIND_NS else []
+        if len(self._past) >= REWIND_MESSAGES:
+            return [
+                Rewind(self._past, f"time went back from {seconds(last.stamp_ns)} to {seconds(self._past[0].stamp_ns)}")
+            ]
+        if len(self._past) <= 1:
+            how = f"is {behind / 1e9:.3g} s older than the one before" if behind else "has the stamp of the one before"
+            text = f"odom: the message at {seconds(message.stamp_ns)} {how}; left out of the map"
+            self._notices.say(Fault.STAMP, text, "late" if behind else "equal")
+        return []
+
+    def _judge(self, last: Odometry, message: Odometry) -> list[Outcome]:
+        objection = self._objection_to(last, message)
+        gap_ns = message.stamp_ns - last.stamp_ns
+        if self._resumed_buffer is not None:
+            # Odometry that began anew is nearer its own origin than it is to where the last run ended.
+            anew = objection or math.hypot(*message.pose[:3]) < separation(last.pose, message.pose)[0]
+            anew = anew or (is_origin(message.pose) and len(self._resumed_buffer) > 1)
+            if anew or gap_ns > RESUME_NS:
+                return [self._break(message, "does not go on from the journal", Join.JUMP if anew else Join.GAP)]
+        if self._lost:
+            was_reset = is_origin(message.pose)
+            if was_reset and is_origin(last.pose):
+                self._lost = False
+                return [self._accept(message, Join.MOTION)]
+            join = Join.JUMP if objection or was_reset else Join.GAP
+            return [self._break(message, "was reset" if was_reset else "is tracking again", join)]
+        # Were a stamp that leapt ahead believed, the messages after it would look like a bag that has looped.
+        leapt = gap_ns > REWIND_NS and self._jump_detector.is_one_step_late(_stamped(last), _stamped(message))
+        if objection or leapt or self._doubt(last, message):
+            self._suspect, self._objection = message, objection or ""
+            return []
+        return [self._accept(message, Join.MOTION)]
+
+    def _settle(self, last: Odometry, suspect: Odometry, message: Odometry) -> list[Outcome]:
+        if message.stamp_ns == suspect.stamp_ns:
+            return []
+        self._suspect = None
+        a, b, c = map(_stamped, (last, suspect, message))
+        if c.stamp_ns < b.stamp_ns:
+            text = f"odom: the message at {seconds(b.stamp_ns)} is dated ahead of those around it; dropped"
+            self._notices.say(Fault.STAMP, text, "ahead")
+            return []
+        if not self._objection:
+            return [self._accept(suspect, Join.MOTION, self._doubt(last, suspect, message))]
+        nearer_the_old = _frames(message) != _frames(suspect) or (
+            sum(separation(a.pose, c.pose)) < sum(separation(b.pose, c.pose))
+        )
+        if nearer_the_old and not self._objection_to(last, message):
+            text = f"odom: the pose at {seconds(b.stamp_ns)} {self._objection} and came straight back; dropped"
+            self._notices.say(Fault.BAD_MESSAGE, text, "spike")
+            return []
+        if _frames(suspect) == _frames(last) and self._jump_detector.is_new_pace(a, b, c):
+            return [self._accept(suspect, Join.MOTION)]
+        return [self._break(suspect, self._objection, Join.JUMP)]
+
+    def _objection_to(self, last: Odometry, message: Odometry) -> str | None:
+        if _frames(message) != _frames(last):
+            return f"changed its frames to '{message.odom_frame}' and '{message.body_frame}'"
+        return self._jump_detector.objection(_stamped(last), _stamped(message))
+
+    def _doubt(self, *messages: Odometry) -> Doubt | None:
+        """None where steps state their own noise, and across a restart, as a journal does not show a last halt."""
+        return (
+            self._jump_detector.doubt(*map(_stamped, messages))
+            if self._weighs_steps and self._resumed_buffer is None
+            else None
+        )
+
+    def _break(self, message: Odometry, why: str, join: Join) -> Outcome:
+        text = f"odom {why} at {seconds(message.stamp_ns)}; starting a new segment, which loops will pull into place"
+        self._notices.say(Fault.NEW_SEGMENT, text, why.split()[0])
+        self._lost = False
+        return self._accept(message, join)
+
+    def _accept(self, message: Odometry, join: Join, doubt: Doubt | None = None) -> Outcome:
+        if doubt:
+            text = f"odom {doubt.reason} at {seconds(message.stamp_ns)}; keeping that step, but loops may undo it"
+            self._notices.say(Fault.DOUBTFUL_STEP, text, doubt.reason.split()[0])
+        if self._last and join is Join.MOTION:
+            self._jump_detector.learn(_stamped(self._last), _stamped(message), doubt is not None)
+        self._last, self._resumed_buffer = message, None
+        return Step(message, join, doubt)
+
+
+def _stamped(message: Odometry) -> Stamped:
+    return Stamped(message.stamp_ns, message.pose)
+
+
+def _frames(message: Odometry) -> tuple[str, str]:
+    return message.odom_frame, message.body_frame

@@ -1,0 +1,199 @@
+"""Holds the keyframes, makes them from odometry, and finds the keyframe for a time or a key."""
+
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Callable
+from typing import NamedTuple
+
+import gtsam
+import numpy as np
+
+from risam_ros.mapping.building.noise import NoisePolicy
+from risam_ros.mapping.model.geometry import (
+    IDENTITY,
+    Matrix,
+    Pose,
+    from_gtsam,
+    separation,
+    to_pose3,
+    transform_covariance,
+)
+from risam_ros.mapping.model.inputs import Odometry
+from risam_ros.mapping.model.notices import Fault, Notices
+from risam_ros.mapping.model.records import Correction, Dated, Keyframe, Link, Record, Sample, Track
+from risam_ros.mapping.model.settings import Settings
+
+from .buffer import SNAP_NS, OdometryBuffer
+from .continuity import Join, Step
+
+
+class Place(NamedTuple):
+    """Where the body was at some time."""
+
+    keyframe: int
+    keyframe_from_body: gtsam.Pose3
+    age_s: float
+
+
+class Keyframes:
+    """Decisions go out through `emit`, and change this object only as they come back through `apply`.
+
+    So a journal's records restore the very state that wrote them.
+    """
+
+    def __init__(
+        self, settings: Settings, noise: NoisePolicy, notices: Notices, emit: Callable[[Record], None]
+    ) -> None:
+        self._settings, self._noise, self._notices, self._emit = settings, noise, notices, emit
+        self.odometry_buffer = OdometryBuffer(settings.odometry_max_gap)
+        self.map_from_odom = gtsam.Pose3()
+        self.stamps: list[int] = []
+        self.id_of_key: dict[int, int] = {}
+        self._of_odom: list[tuple[int, int]] = []
+        self._of_edges: list[tuple[int, int]] = []
+        self._newest_pose = IDENTITY
+        self._previous_pose = IDENTITY
+        self._drift: Matrix | None = None
+        self._slack: Matrix | None = None
+        self._journalled_correction = IDENTITY
+        self._unplaced_correction: tuple[int, Pose] | None = None
+
+    def apply(self, record: Record) -> None:
+        if isinstance(record, Sample):
+            self.odometry_buffer.append(record)
+            self._previous_pose = record.pose
+        elif isinstance(record, Track):
+            self.odometry_buffer.begin(record)
+        elif isinstance(record, Correction):
+            self.map_from_odom, self._journalled_correction = to_pose3(record.pose), record.pose
+        elif isinstance(record, Link):
+            self._date(record.to_id, record.stamp_ns)
+        elif isinstance(record, Dated):
+            self._date(record.id, record.stamp_ns)
+        elif isinstance(record, Keyframe):
+            self.stamps.append(record.stamp_ns)
+            if record.key is None:
+                self._of_odom.append((record.stamp_ns, record.id))
+                self._mark()
+            else:
+                if record.key in self.id_of_key:  # The front end has begun its keys again.
+                    self.id_of_key.clear()
+                self.id_of_key[record.key] = record.id
+                insort(self._of_edges, (record.stamp_ns, record.id))
+
+    def add_odometry(self, step: Step) -> None:
+        message, join, doubt = step
+        if doubt:
+            self._slack = self._noise.of_doubt(doubt.metres, doubt.radians)
+        if join is not Join.MOTION:
+            self._begin_track(message, join)
+        else:
+            self._move(message)
+        self._previous_pose = message.pose
+        if self._unplaced_correction:
+            self.correct(*self._unplaced_correction)
+
+    def make(self, stamp_ns: int, key: int | None, parent: int | None, pose: Pose, covariance: Matrix | None) -> int:
+        self._emit(Keyframe(len(self.stamps), stamp_ns, key, parent, pose, covariance))
+        if self._of_odom and self._of_edges and self._settings.keyframe_from_odom:
+            text = (
+                "keyframes are coming from both odom and edge, and make two separate chains; "
+                "if both describe one robot, set keyframe.from_odom to false"
+            )
+            self._notices.say_once(Fault.TWO_SOURCES, text, "")
+        return len(self.stamps) - 1
+
+    def is_ahead(self, stamp_ns: int) -> bool:
+        """Whether the poses for this time are yet to come."""
+        if self._settings.keyframe_from_odom and self._of_odom:
+            return stamp_ns > (self.odometry_buffer.latest_ns or 0)
+        return not self._of_edges or stamp_ns > self._of_edges[-1][0]
+
+    def locate(self, stamp_ns: int) -> Place | None:
+        """Always from the keyframe at or before that time, which does not change with what has arrived since."""
+        chain = self._of_odom if self._settings.keyframe_from_odom and self._of_odom else self._of_edges
+        seen = self.odometry_buffer.at(stamp_ns)
+        if seen is None:
+            near = chain[bisect_left(chain, (stamp_ns - SNAP_NS,)) : bisect_left(chain, (stamp_ns + SNAP_NS + 1,))]
+            nearest = min(reversed(near), key=lambda entry: abs(entry[0] - stamp_ns), default=None)
+            return None if nearest is None else Place(nearest[1], gtsam.Pose3(), 0.0)
+        track, stamp_ns, odom_from_body = seen
+        index = bisect_right(chain, stamp_ns, key=lambda entry: entry[0]) - 1
+        start = self.odometry_buffer.at(chain[index][0]) if index >= 0 else None
+        if start is None or start[0] != track:
+            return None
+        return Place(chain[index][1], start[2].between(odom_from_body), (stamp_ns - chain[index][0]) / 1e9)
+
+    def correct(self, keyframe: int, map_from_keyframe: Pose) -> None:
+        """Take the solver's word on a keyframe, and so on the odom frame if that keyframe is in the current one."""
+        stamp_ns = self.stamps[keyframe]
+        # An edge can overtake the odometry message for its time.
+        ahead = self.odometry_buffer.latest_ns is None or stamp_ns > self.odometry_buffer.latest_ns
+        self._unplaced_correction = (keyframe, map_from_keyframe) if ahead else None
+        seen = None if ahead else self.odometry_buffer.at(stamp_ns)
+        if seen and seen[0] == self.odometry_buffer.track:
+            self._set_correction(to_pose3(map_from_keyframe).compose(seen[2].inverse()))
+
+    def _set_correction(self, map_from_odom: gtsam.Pose3) -> None:
+        self.map_from_odom, pose = map_from_odom, from_gtsam(map_from_odom)
+        if sum(separation(pose, self._journalled_correction)) > 1e-4:
+            self._emit(Correction(pose))
+
+    def _begin_track(self, message: Odometry, join: Join) -> None:
+        pose, still_until_ns = to_pose3(message.pose), self.odometry_buffer.latest_ns
+        # After a jump, the best guess is that the robot is where it was last seen.
+        was = to_pose3(self._previous_pose) if join is Join.JUMP else pose
+        self._set_correction(self.map_from_odom.compose(was).compose(pose.inverse()))
+        self._emit(Track(message.odom_frame, message.body_frame))
+        self._emit(Sample(message.stamp_ns, message.pose, still_until_ns or 0))
+        self._drift = self._slack = None
+        if self._settings.odometry_covariance == "ignore" and self._settings.keyframe_from_odom:
+            self._noise.explain_ignoring(message.covariance)
+        if self._settings.keyframe_from_odom and self._of_odom:
+            guess = from_gtsam(to_pose3(self._newest_pose).between(was))
+            self.make(message.stamp_ns, None, self._of_odom[-1][1], guess, None)
+        elif self._settings.keyframe_from_odom:
+            self.make(message.stamp_ns, None, None, message.pose, None)
+
+    def _move(self, message: Odometry) -> None:
+        settings, buffer = self._settings, self.odometry_buffer
+        if settings.odometry_covariance == "step":
+            self._compound(message)
+        distance, angle = separation(self._newest_pose, message.pose)
+        # Without the allowance, rounding would decide whether ten steps of 5 cm make half a metre.
+        due = distance + 1e-9 >= settings.keyframe_distance or angle + 1e-9 >= settings.keyframe_angle
+        due = due or (settings.keyframe_from_odom and not self._of_odom)
+        is_news = due or buffer.is_news(message.pose)
+        # Loops are carried to their keyframe by the odometry since, which must not hold a doubted step.
+        due = due or (is_news and self._slack is not None and settings.keyframe_from_odom)
+        if is_news:
+            self._emit(Sample(message.stamp_ns, message.pose, buffer.latest_ns or 0))
+        else:
+            buffer.hold(message.stamp_ns)
+        if due and not settings.keyframe_from_odom:
+            self._mark()
+        elif due and not self._of_odom:
+            self.make(message.stamp_ns, None, None, message.pose, None)
+        elif due:
+            stamp_ns, parent = self._of_odom[-1]
+            derived = self._noise.of_motion(distance, angle, (message.stamp_ns - stamp_ns) / 1e9)
+            if self._slack is not None:
+                derived += self._slack
+            step = from_gtsam(to_pose3(self._newest_pose).between(to_pose3(message.pose)))
+            self.make(message.stamp_ns, None, parent, step, derived if self._drift is None else self._drift)
+            self._drift = self._slack = None
+
+    def _mark(self) -> None:
+        self._newest_pose = self._previous_pose
+        self.odometry_buffer.mark_keyframe()
+
+    def _compound(self, message: Odometry) -> None:
+        derived = self._noise.of_motion(*separation(self._previous_pose, message.pose))
+        before = np.zeros((6, 6)) if self._drift is None else self._drift
+        new_from_old = to_pose3(message.pose).between(to_pose3(self._previous_pose))
+        step_covariance = self._noise.of_step(message.covariance, derived, "odom")
+        self._drift = transform_covariance(before, new_from_old) + step_covariance
+
+    def _date(self, keyframe: int, stamp_ns: int) -> None:
+        del self._of_edges[bisect_left(self._of_edges, (self.stamps[keyframe], keyframe))]
+        self.stamps[keyframe] = stamp_ns
+        insort(self._of_edges, (stamp_ns, keyframe))

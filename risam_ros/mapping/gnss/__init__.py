@@ -1,0 +1,1 @@
+"""GNSS fixes as factors, and the map's place on the Earth."""

@@ -1,0 +1,68 @@
+"""One GNSS fix as a factor."""
+
+import math
+
+import gtsam
+import numpy as np
+
+from risam_ros.mapping.model.geometry import Matrix
+from risam_ros.mapping.model.inputs import Fix
+
+DEFAULT_SIGMAS_M = (2.0, 2.0, 4.0)
+"""East, north and up, for a fix that states no usable covariance: a receiver without corrections."""
+_HIGHEST_M = 1e5
+
+
+def flaw_of_fix(fix: Fix) -> str | None:
+    """Why this is no position, or None if it is one. An altitude of NaN only means that it is unknown."""
+    if not fix.has_fix:
+        return "the receiver reports no fix"
+    if not (abs(fix.latitude) <= 90 and abs(fix.longitude) <= 360):
+        return f"latitude {fix.latitude} and longitude {fix.longitude} are no place on Earth"
+    if abs(fix.altitude) > _HIGHEST_M:
+        return f"an altitude of {fix.altitude} m is no place on Earth"
+    return None
+
+
+def stated_covariance(fix: Fix, size: int) -> Matrix | None:
+    """The covariance of east and north, and with `size` 3 of up too, if the fix states a usable one."""
+    if fix.covariance is None:
+        return None
+    block = fix.covariance[:size, :size]
+    if not (np.abs(block) < math.inf).all():
+        return None
+    block = block / 2 + block.T / 2
+    return block if np.linalg.eigvalsh(block)[0] > 1e-12 else None
+
+
+def covariance_of(fix: Fix, size: int) -> Matrix:
+    """What the fix states, as far as that is usable, and the default for the rest."""
+    covariance = np.diag(np.square(DEFAULT_SIGMAS_M[:size]))
+    for part in (2, size):
+        if (stated := stated_covariance(fix, part)) is not None:
+            covariance[:part, :part] = stated
+    return covariance
+
+
+def fix_factor(
+    ground_key: int, body_key: int, antenna: Matrix, measured: Matrix, covariance: Matrix
+) -> gtsam.CustomFactor:
+    """The point `antenna` on the body is at `measured` in the ground frame.
+
+    GTSAM's own GPS factors take the ground frame as known, and are for Pose3 alone. An `antenna` of two numbers means
+    Pose2 variables. A `measured` of two numbers leaves the height open.
+    """
+    pose_at = gtsam.Values.atPose2 if len(antenna) == 2 else gtsam.Values.atPose3
+    size, rows = len(antenna), len(measured)
+
+    def error(_: gtsam.CustomFactor, values: gtsam.Values, jacobians: list[Matrix] | None) -> Matrix:
+        ground, body = pose_at(values, ground_key), pose_at(values, body_key)
+        if jacobians is None:
+            return np.asarray(ground.transformTo(body.transformFrom(antenna))[:rows] - measured)
+        by_ground, by_body = (np.zeros((size, 3 * size - 3), order="F") for _ in range(2))
+        by_point, by_antenna = (np.zeros((size, size), order="F") for _ in range(2))
+        predicted = ground.transformTo(body.transformFrom(antenna, by_body, by_antenna), by_ground, by_point)
+        jacobians[0], jacobians[1] = by_ground[:rows], (by_point @ by_body)[:rows]
+        return np.asarray(predicted[:rows] - measured)
+
+    return gtsam.CustomFactor(gtsam.noiseModel.Gaussian.Covariance(covariance), [ground_key, body_key], error)

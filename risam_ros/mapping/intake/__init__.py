@@ -1,0 +1,1 @@
+"""ROS messages and front ends' own graphs, as inputs."""

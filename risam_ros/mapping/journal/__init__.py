@@ -1,0 +1,1 @@
+"""The records on disk. docs/journal.md describes the format."""

@@ -1,0 +1,1 @@
+"""What the parts of mapping hand each other: inputs, records, results, settings, notices and geometry."""

@@ -1,0 +1,1 @@
+"""The slow half of mapping: records in, the map and its verdicts out."""

@@ -1,0 +1,259 @@
+"""The slow half of mapping: records in, the solved map and its verdicts out."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from risam_ros.mapping.gnss.georeference import WAITS_FOR_FIXES, Georeference, PlacedFix
+from risam_ros.mapping.model.geometry import (
+    PLANAR_AXES,
+    Matrix,
+    Pose,
+    from_gtsam,
+    moved,
+    pose_rows,
+    swap_blocks,
+    to_pose2,
+    to_pose3,
+)
+from risam_ros.mapping.model.inputs import Fix
+from risam_ros.mapping.model.notices import Notices
+from risam_ros.mapping.model.records import (
+    AttachedFix,
+    AttachedLoop,
+    Dated,
+    Dismissed,
+    Keyframe,
+    Link,
+    NewMap,
+    Override,
+    Received,
+    Record,
+)
+from risam_ros.mapping.model.results import LoopStatus, MapEdge, MapKeyframe, Outline, Snapshot, Status, status_of
+from risam_ros.solver import RiSAM, RisamError, UpdateResult
+
+from .status_table import StatusTable
+
+_ANCHOR = np.eye(6) * 1e-6
+
+
+class Estimator:
+    """Solves one map. Each record is solved to the end before the next is begun, in the order given.
+
+    That is what makes the answer independent of the budget and of how records were batched.
+    """
+
+    def __init__(self, start: NewMap, quarantine: Collection[int] = ()) -> None:
+        self.number, self._planar = start.number, start.planar
+        self._quarantine = quarantine
+        self._solver = RiSAM()
+        self._queue: deque[Record] = deque()
+        self._steps: Iterator[None] | None = None
+        self._deadline = math.inf
+        self._keyframes: list[Keyframe] = []
+        self._stamps: list[int] = []
+        self._reckoned: list[gtsam.Pose3] = []
+        self._segments: list[int] = []
+        self._links: list[Link] = []
+        self._loops: dict[int, AttachedLoop] = {}
+        self._fixes: dict[int, Fix] = {}
+        self.notices = Notices()
+        self._georeference = Georeference(start.planar, self.notices)
+        self._factor_of: dict[int, int] = {}
+        self._id_of_factor: dict[int, int] = {}
+        self._early_overrides: dict[int, bool | None] = {}
+        self.status_table = StatusTable()
+        self.newest: dict[bool, int] = {}
+        """The newest keyframe from edges (True) and from odom (False)."""
+        self.judging: int | None = None
+        """The id of the loop or fix that the solver has in hand."""
+        self.version = 0
+        """Changes whenever the map may have."""
+
+    def extend(self, records: Iterable[Record]) -> None:
+        self._queue.extend(records)
+
+    @property
+    def backlog(self) -> int:
+        return len(self._queue) + (self._steps is not None)
+
+    @property
+    def noise_scale(self) -> float:
+        return self._solver.noise_scale
+
+    @property
+    def size(self) -> int:
+        return len(self._keyframes)
+
+    def work(self, budget_ms: float = math.inf) -> None:
+        """Returns when all is done, or after the step in which the budget ran out."""
+        self._deadline = time.perf_counter() + budget_ms / 1e3
+        while self.backlog:
+            self._steps = self._steps or self._solve(self._queue.popleft())
+            try:
+                next(self._steps)
+            except StopIteration:
+                self._steps = self.judging = None
+            if time.perf_counter() >= self._deadline:
+                return
+
+    def pose_of(self, keyframe: int) -> Pose:
+        pose, map_from_graph = self._solver.estimate(keyframe), self._georeference.map_from_graph(self._solver.estimate)
+        return from_gtsam(pose if map_from_graph is None else map_from_graph.compose(pose))
+
+    def outline(self) -> Outline:
+        rows, order = self._rows(), self._order()
+        ends: dict[Status, list[int]] = {Status.ACCEPTED: [], Status.REJECTED: []}
+        for number, loop in self._loops.items():
+            ends.get(self.status_table.statuses[number].status, []).extend((loop.from_id, loop.to_id))
+        stamps = np.array(self._stamps, np.int64)[order]
+        return Outline(stamps, rows[order], rows[ends[Status.ACCEPTED], :3], rows[ends[Status.REJECTED], :3])
+
+    def snapshot(self, turned_away: Iterable[LoopStatus] = ()) -> Snapshot:
+        rows = self._rows().tolist()
+        keyframes, edges = [], []
+        for k in self._keyframes:
+            poses = tuple(rows[k.id]), from_gtsam(self._reckoned[k.id])
+            keyframes.append(MapKeyframe(k.id, k.key, self._stamps[k.id], *poses, k.covariance is None))
+            if k.parent is not None and k.covariance is not None:
+                edges.append(MapEdge(k.parent, k.id, k.pose, k.covariance))
+        edges += [MapEdge(link.from_id, link.to_id, link.pose, link.covariance) for link in self._links]
+        for loop in self._loops.values():
+            accepted = self.status_table.statuses[loop.id].accepted
+            edges.append(MapEdge(loop.from_id, loop.to_id, loop.pose, loop.covariance, loop.id, accepted))
+        loops = sorted([*self.status_table.statuses.values(), *turned_away], key=lambda status: status.id)
+        return Snapshot(self._planar, tuple(keyframes[i] for i in self._order()), tuple(edges), tuple(loops))
+
+    def _rows(self) -> Matrix:
+        values, map_from_graph = self._solver.estimate(), self._georeference.map_from_graph(self._solver.estimate)
+        # Keyframes have the lowest keys; the georeference's variable comes after them.
+        rows = pose_rows(values, self._planar)[: self.size]
+        return rows if map_from_graph is None else moved(rows, from_gtsam(map_from_graph))
+
+    def _order(self) -> Any:
+        keyed = np.array([k.key is not None for k in self._keyframes], bool)
+        keys = np.array([k.key or 0 for k in self._keyframes], np.uint64)
+        return np.lexsort((keys, np.array(self._stamps, np.int64), keyed))
+
+    def _solve(self, record: Record) -> Iterator[None]:
+        if isinstance(record, Keyframe):
+            yield from self._keyframe(record)
+        elif isinstance(record, Link):
+            self._links.append(record)
+            self._stamps[record.to_id] = record.stamp_ns
+            yield from self._add(self._between(record.from_id, record.to_id, record.pose, record.covariance))
+        elif isinstance(record, Dated):
+            self._stamps[record.id] = record.stamp_ns
+            self.version += 1
+        elif isinstance(record, Received):
+            status = status_of(record.id, record.measurement, Status.WAITING, record.waits_for or "waits its turn")
+            self.status_table.set(status, announce=bool(record.waits_for))
+            if isinstance(record.measurement, Fix):
+                self._fixes[record.id] = record.measurement
+        elif isinstance(record, Dismissed):
+            self._fixes.pop(record.id, None)
+            self.status_table.change(record.id, Status.REPEATED if record.repeated else Status.REFUSED, record.reason)
+        elif isinstance(record, AttachedLoop):
+            yield from self._loop(record)
+        elif isinstance(record, AttachedFix):
+            yield from self._fix(record)
+        elif isinstance(record, Override):
+            yield from self._override(record.id, record.accept)
+
+    def _keyframe(self, k: Keyframe) -> Iterator[None]:
+        pose, values, factor = self._native(k.pose), gtsam.Values(), None
+        values.insert(k.id, pose if k.parent is None else self._solver.estimate(k.parent).compose(pose))
+        if k.id == 0:
+            prior = gtsam.PriorFactorPose2 if self._planar else gtsam.PriorFactorPose3
+            factor = prior(k.id, pose, self._noise(_ANCHOR))
+        elif k.parent is not None and k.covariance is not None:
+            factor = self._between(k.parent, k.id, k.pose, k.covariance)
+        self._keyframes.append(k)
+        self._stamps.append(k.stamp_ns)
+        step = to_pose3(k.pose)
+        self._reckoned.append(step if k.parent is None else self._reckoned[k.parent].compose(step))
+        self._segments.append(k.id if k.parent is None or k.covariance is None else self._segments[k.parent])
+        keyed = k.key is not None
+        if keyed not in self.newest or k.stamp_ns >= self._stamps[self.newest[keyed]]:
+            self.newest[keyed] = k.id
+        yield from self._add(factor, values)
+
+    def _loop(self, loop: AttachedLoop) -> Iterator[None]:
+        status = self.status_table.statuses[loop.id]
+        if status.key_from != status.key_to:
+            stamps = self._stamps[loop.from_id], self._stamps[loop.to_id]
+            self.status_table.set(replace(status, from_stamp_ns=stamps[0], to_stamp_ns=stamps[1]), announce=False)
+        self._loops[loop.id] = loop
+        yield from self._add(self._between(loop.from_id, loop.to_id, loop.pose, loop.covariance), None, loop.id)
+
+    def _fix(self, record: AttachedFix) -> Iterator[None]:
+        key = record.keyframe_id
+        fix, reckoned = self._fixes.pop(record.id), from_gtsam(self._reckoned[key])
+        placed = PlacedFix(record.id, fix, key, record.antenna, self._segments[key], reckoned)
+        batch = self._georeference.add(placed, self._solver.estimate)
+        if record.id not in batch.ids:
+            self.status_table.change(record.id, Status.WAITING, WAITS_FOR_FIXES)
+        for index, number in enumerate(batch.ids):
+            yield from self._add(batch.factors.at(index), None if index else batch.values, number)
+
+    def _override(self, number: int, accept: bool | None) -> Iterator[None]:
+        if number not in self._factor_of:
+            self._early_overrides[number] = accept
+            return
+        yield from self._finish(self._solver.override(self._factor_of[number], accept, budget_ms=self._left_ms()))
+
+    def _add(self, factor: Any, values: gtsam.Values | None = None, number: int | None = None) -> Iterator[None]:
+        """Give the solver one factor: a known inlier, or the loop or fix with that number."""
+        graph = gtsam.NonlinearFactorGraph()
+        if factor is not None:
+            graph.add(factor)
+        if number is None:
+            yield from self._finish(self._solver.update(graph, values, True, budget_ms=self._left_ms()))
+            return
+        self.judging = number
+        try:
+            if number in self._quarantine:
+                raise RisamError("it stopped the solver once")
+            result = self._solver.update(graph, values, False, budget_ms=self._left_ms())
+        except RisamError as error:
+            self._loops.pop(number, None)
+            self.status_table.change(number, Status.REFUSED, f"the solver cannot use it: {error}")
+            return
+        self._factor_of[number], self._id_of_factor[result.factor_ids[0]] = result.factor_ids[0], number
+        yield from self._finish(result)
+        if number in self._early_overrides:
+            yield from self._override(number, self._early_overrides.pop(number))
+
+    def _finish(self, result: UpdateResult) -> Iterator[None]:
+        while True:
+            self.version += 1
+            for verdict in result.verdicts:
+                status = Status.ACCEPTED if verdict.accepted else Status.REJECTED
+                self.status_table.change(
+                    self._id_of_factor[verdict.factor_id], status, verdict.reason.value, verdict.chi2
+                )
+            if not self._solver.pending:
+                return
+            yield
+            result = self._solver.update(budget_ms=self._left_ms())
+
+    def _left_ms(self) -> float | None:
+        return None if self._deadline == math.inf else max(1e-3, 1e3 * (self._deadline - time.perf_counter()))
+
+    def _native(self, pose: Pose) -> Any:
+        return to_pose2(pose) if self._planar else to_pose3(pose)
+
+    def _noise(self, covariance: Matrix) -> Any:
+        ordered = covariance[PLANAR_AXES] if self._planar else swap_blocks(covariance)
+        return gtsam.noiseModel.Gaussian.Covariance(ordered, False)
+
+    def _between(self, a: int, b: int, pose: Pose, covariance: Matrix) -> Any:
+        between = gtsam.BetweenFactorPose2 if self._planar else gtsam.BetweenFactorPose3
+        return between(a, b, self._native(pose), self._noise(covariance))

@@ -1,0 +1,28 @@
+"""The standing of every loop and fix in one map."""
+
+import math
+from dataclasses import replace
+
+from risam_ros.mapping.model.results import LoopStatus, Status
+
+
+class StatusTable:
+    def __init__(self) -> None:
+        self.statuses: dict[int, LoopStatus] = {}
+        self.counts = dict.fromkeys(Status, 0)
+        self._news: list[LoopStatus] = []
+
+    def set(self, status: LoopStatus, announce: bool) -> None:
+        if before := self.statuses.get(status.id):
+            self.counts[before.status] -= 1
+        self.counts[status.status] += 1
+        self.statuses[status.id] = status
+        if announce:
+            self._news.append(status)
+
+    def change(self, number: int, status: Status, reason: str, chi2: float = math.nan) -> None:
+        self.set(replace(self.statuses[number], status=status, reason=reason, chi2=float(chi2)), announce=True)
+
+    def take_news(self) -> list[LoopStatus]:
+        news, self._news = self._news, []
+        return news

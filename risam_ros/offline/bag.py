@@ -1,0 +1,39 @@
+"""Feed a bag to the same mapping object that the node drives."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from risam_ros.formats.bags.reader import BagMessage
+from risam_ros.mapping import Fault, Input, Notice, Settings, Snapshot
+from risam_ros.mapping.intake import messages
+from risam_ros.mapping.intake.adapters import ADAPTERS
+from risam_ros.mapping.mapper import Mapper
+
+_CONVERTERS: dict[str, Callable[[Any], Input]] = {
+    "odom": messages.odometry_from,
+    "loop_closure": messages.loop_from,
+    "edge": messages.edge_from,
+    "fix": messages.fix_from,
+}
+
+
+def solve_messages(
+    recorded: Iterable[BagMessage], settings: Settings, notify: Callable[[Notice], object] = lambda notice: None
+) -> Snapshot:
+    """The latest map that the messages make. `notify` hears what the node would have logged."""
+    mapper = Mapper(settings)
+    adapters = {role: adapter() for role, adapter in ADAPTERS.items()}
+    for entry in recorded:
+        inputs: Iterable[Input]
+        if entry.role in adapters:
+            inputs = adapters[entry.role](entry.message)
+        elif entry.role == "tf":
+            inputs = messages.transforms_from(entry.message)
+        else:
+            inputs = [_CONVERTERS[entry.role](entry.message)]
+        for notice in [notice for item in inputs for notice in mapper.add(item).notices]:
+            notify(notice)
+            if notice.fault is Fault.NEW_MAP:
+                for adapter in adapters.values():
+                    adapter.forget()
+    return mapper.snapshot()

@@ -1,0 +1,1 @@
+"""The node's process: subscriptions, publishers, services and the journal's writer."""

@@ -1,0 +1,172 @@
+"""The node: messages in, records to the journal and the solver, corrected odometry straight back out."""
+
+from collections import deque
+from contextlib import ExitStack
+from typing import Any
+
+from nav_msgs.msg import Odometry
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import NavSatFix
+from tf2_msgs.msg import TFMessage
+
+from risam_ros.mapping import Edge, Fault, Input, Notice
+from risam_ros.mapping.building.builder import GraphBuilder
+from risam_ros.mapping.intake import messages
+from risam_ros.mapping.journal.database import Journal
+from risam_ros.msg import Edge as EdgeMessage
+from risam_ros.msg import LoopClosure
+from risam_ros.ros.conversions import correct_odometry
+from risam_ros.ros.polling import Gate, drain
+from risam_ros.ros.worker.protocol import Progress
+from risam_ros.ros.worker.supervisor import Supervisor
+
+from . import adapters, broadcaster, diagnostics
+from .inputs import Inputs
+from .journal_writer import JournalWriter
+from .log import NoticeLog
+from .parameters import declare_settings
+from .publishers import MapPublishers
+from .services import Services
+
+_CLOCK_SKEW_NS = 60_000_000_000
+_CHORE_S = 0.002
+"""The longest that work which can wait may keep odometry waiting."""
+
+
+class RisamNode:
+    """Gives a plain rclpy node its behaviour. What has to be closed is left on `cleanup`."""
+
+    def __init__(self, node: Node, cleanup: ExitStack) -> None:
+        self._node = node
+        self._log = NoticeLog(node.get_logger())
+        say = self._log.say
+        self._settings = settings = declare_settings(node, say)
+        journal = Journal(settings.journal) if settings.journal else None
+        if journal:
+            cleanup.callback(journal.close)
+        journalled = journal.take_records() if journal else []
+        self._builder = GraphBuilder(settings, journalled)
+        self._corrections: deque[Progress] = deque(maxlen=1)
+        self._clock_checked = False
+
+        self._odometry = node.create_publisher(Odometry, "~/odometry", 10_000)
+        self._publishers = MapPublishers(node, settings.map_frame)
+        self._broadcaster = broadcaster.Broadcaster(node, settings, self._builder, say)
+        self._supervisor = Supervisor(settings, journalled, self._on_progress, say)
+        cleanup.callback(self._supervisor.close)
+        self._journal_writer = JournalWriter(journal, self._supervisor.send, say)
+        cleanup.callback(self._journal_writer.close)
+        self._services = Services(node, settings, self._builder, self._journal_writer, self._supervisor, self._dispatch)
+        self._inputs = Inputs(node, say)
+        self._diagnostics = diagnostics.Diagnostics(
+            node, self._inputs, self._journal_writer, self._supervisor, self._log
+        )
+        self._dispatch()
+        self._subscribe()
+        # QoS events are rare, and there are some twenty sources of them.
+        self._events = Gate()
+        for source in node.waitables:
+            self._events.adopt(source)
+
+        # These must run when simulated time is paused or has not begun.
+        steady = Clock(clock_type=ClockType.STEADY_TIME)
+        node.create_timer(broadcaster.PERIOD_S, self._tick, clock=steady)
+        node.create_timer(diagnostics.PERIOD_S, self._check, clock=steady)
+        if journal and journalled:
+            size = len(self._builder.keyframes.stamps)
+            node.get_logger().info(f"resuming map {self._builder.map_number} of {journal.path}, with {size} keyframes")
+        odom, loops = node.resolve_topic_name("odom"), node.resolve_topic_name("loop_closure")
+        node.get_logger().info(f"ready: odometry on {odom}, loops on {loops}")
+
+    def feed(self, item: Input) -> None:
+        if isinstance(item, Edge):
+            self._inputs.heard_poses()
+        self._builder.backlog = self._backlog()
+        self._builder.add(item, _CHORE_S)
+        self._dispatch()
+
+    def _subscribe(self) -> None:
+        subscribe = self._inputs.subscribe
+        subscribe(Odometry, "odom", self._on_odometry, self._settings.odometry_reliable)
+        subscribe(LoopClosure, "loop_closure", lambda m: self.feed(messages.loop_from(m)), reliable=True)
+        subscribe(EdgeMessage, "edge", lambda m: self.feed(messages.edge_from(m)), reliable=True)
+        subscribe(NavSatFix, "fix", lambda m: self.feed(messages.fix_from(m)), reliable=False)
+        adapters.subscribe(self._inputs, self._settings, self.feed, lambda: self._builder.map_number)
+        moving = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
+        static = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        # A robot's /tf is busy and never urgent here, so it is read on the tick, behind a gate that stays shut.
+        self._tf = self._node.create_subscription(TFMessage, "/tf", self._on_transforms, moving, callback_group=Gate())
+        self._node.create_subscription(TFMessage, "/tf_static", self._on_transforms, static)
+
+    def _on_odometry(self, message: Any) -> None:
+        self._inputs.heard_poses()
+        self._take_correction()
+        odometry = messages.odometry_from(message)
+        self._builder.add(odometry, 0.0)
+        if (map_from_odom := self._builder.correction_for(odometry)) is not None:
+            map_from_body = correct_odometry(message, map_from_odom, self._settings.map_frame)
+            self._odometry.publish(message)
+            self._broadcaster.on_odometry(odometry.stamp_ns, map_from_body)
+            self._check_clock(odometry.stamp_ns)
+        self._builder.attach_due(_CHORE_S)
+        self._dispatch()
+
+    def _on_transforms(self, message: Any) -> None:
+        for link, transform in zip(message.transforms, messages.transforms_from(message), strict=True):
+            if not self._broadcaster.is_echo(link):
+                self.feed(transform)
+
+    def _on_progress(self, progress: Progress) -> None:
+        """Runs in the supervisor's thread, which may publish but must leave the builder alone."""
+        if progress.newest:
+            self._corrections.append(progress)
+        self._publishers.publish(progress)
+        for notice in progress.notices:
+            self._log.say(notice)
+
+    def _take_correction(self) -> None:
+        if self._corrections:
+            progress = self._corrections.pop()
+            for keyframe, pose in progress.newest:
+                self._builder.correct(progress.map_number, keyframe, pose)
+
+    def _dispatch(self) -> None:
+        built = self._builder.take()
+        if built.records:
+            self._journal_writer.add(built.records)
+        self._publishers.publish_statuses(built.statuses)
+        for notice in built.notices:
+            self._log.say(notice)
+
+    def _backlog(self) -> int:
+        # In the order that records travel, so that one on the move is not missed and this never reads 0 early.
+        return self._builder.due + self._journal_writer.backlog + self._supervisor.backlog
+
+    def _tick(self) -> None:
+        self._take_correction()
+        self._broadcaster.tick()
+        drain(self._tf, self._on_transforms, _CHORE_S)
+        self._builder.attach_due(_CHORE_S)
+        self._dispatch()
+        self._services.tick()
+
+    def _check(self) -> None:
+        self._events.open_for(broadcaster.PERIOD_S)
+        self._inputs.check()
+        self._diagnostics.publish(self._backlog())
+
+    def _check_clock(self, odometry_ns: int) -> None:
+        if self._clock_checked or not self._settings.publish_tf:
+            return
+        self._clock_checked = True
+        now_ns = self._node.get_clock().now().nanoseconds
+        if not now_ns:
+            text = "use_sim_time is set but /clock has not been heard; dating TF by the odometry until it is"
+        elif abs(now_ns - odometry_ns) > _CLOCK_SKEW_NS:
+            skew = f"{abs(now_ns - odometry_ns) / 1e9:.0f} s"
+            text = f"odom's stamps are {skew} from this node's clock, which dates TF; for a bag, set use_sim_time"
+        else:
+            return
+        self._log.say(Notice(Fault.CLOCK, text, expected=True))

@@ -1,0 +1,50 @@
+"""The path, the markers and the verdicts."""
+
+from collections.abc import Iterable
+
+from nav_msgs.msg import Path
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from std_msgs.msg import Header
+from visualization_msgs.msg import MarkerArray
+
+from risam_ros.mapping import LoopStatus, Status
+from risam_ros.msg import LoopStatus as LoopStatusMessage
+from risam_ros.ros.conversions import marker_bytes, path_bytes, status_message
+from risam_ros.ros.worker.protocol import Progress
+
+STATUS_DEPTH = 10_000
+
+
+class MapPublishers:
+    def __init__(self, node: Node, map_frame: str) -> None:
+        self._clock, self._map_frame = node.get_clock(), map_frame
+        self._path = node.create_publisher(Path, "~/path", _latched(1))
+        self._markers = node.create_publisher(MarkerArray, "~/markers", _latched(1))
+        self._status = node.create_publisher(LoopStatusMessage, "~/loop_status", _latched(STATUS_DEPTH))
+        self._map_number = 0
+        self._said: dict[int, tuple[Status, str]] = {}
+
+    def publish(self, progress: Progress) -> None:
+        if progress.map_number != self._map_number:
+            self._map_number, self._said = progress.map_number, {}
+        for status in progress.statuses:
+            # A rebuilt worker reaches every verdict again, and those are no news.
+            if self._said.get(status.id) != (status.status, status.reason):
+                self._said[status.id] = status.status, status.reason
+                self.publish_statuses([status])
+        if progress.outline:
+            header = self._header()
+            self._path.publish(path_bytes(progress.outline, header))
+            self._markers.publish(marker_bytes(progress.outline, header))
+
+    def publish_statuses(self, statuses: Iterable[LoopStatus]) -> None:
+        for status in statuses:
+            self._status.publish(status_message(status, self._header()))
+
+    def _header(self) -> Header:
+        return Header(stamp=self._clock.now().to_msg(), frame_id=self._map_frame)
+
+
+def _latched(depth: int) -> QoSProfile:
+    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)

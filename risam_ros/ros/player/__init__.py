@@ -1,0 +1,1 @@
+"""Playing recorded messages into a node, and hearing its answers."""

@@ -1,0 +1,61 @@
+"""What crosses the pipe between the node and its worker, besides lists of records on the way in."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from risam_ros.mapping import LoopStatus, Notice, Pose, Status
+from risam_ros.mapping.model.results import Outline
+
+
+@dataclass(frozen=True)
+class Start:
+    """The first message to a worker. It then says nothing of the map until it has reached `CaughtUp`."""
+
+    budget_ms: float
+    publish_period_s: float
+    quarantine: frozenset[int]
+
+
+@dataclass(frozen=True)
+class CaughtUp:
+    """Follows the records that were known when the worker started."""
+
+
+@dataclass(frozen=True)
+class Save:
+    ticket: int
+    directory: Path
+    turned_away: list[LoopStatus]
+
+
+@dataclass(frozen=True)
+class Saved:
+    ticket: int
+    success: bool
+    message: str
+
+
+@dataclass(frozen=True)
+class Failed:
+    """A worker's last words. `judging` is the id of the loop or fix that it had in hand."""
+
+    error: str
+    judging: int | None
+
+
+@dataclass(frozen=True)
+class Progress:
+    map_number: int = 0
+    records_done: int = 0
+    unpublished: bool = True
+    keyframes: int = 0
+    counts: dict[Status, int] = field(default_factory=dict)
+    noise_scale: float = 1.0
+    overruns: int = 0
+    update_ms: tuple[float, float] = (0.0, 0.0)
+    """The mean and the longest of the recent turns of solver work."""
+    newest: list[tuple[int, Pose]] = field(default_factory=list)
+    """The newest keyframe of each chain, and where it is in the map."""
+    statuses: list[LoopStatus] = field(default_factory=list)
+    outline: Outline | None = None
+    notices: list[Notice] = field(default_factory=list)

@@ -1,0 +1,178 @@
+"""Keeps a worker running. Every record of the map is kept here, so a new worker can be told all that the last knew."""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from contextlib import suppress
+from itertools import count
+from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
+from queue import SimpleQueue
+
+from risam_ros.mapping import Fault, LoopStatus, Notice, Settings
+from risam_ros.mapping.model.records import NewMap, Record, SolverRecord
+
+from .protocol import CaughtUp, Failed, Progress, Save, Saved, Start
+
+_LONGEST_PAUSE_S = 10.0
+
+
+class Supervisor:
+    """Nothing here blocks the caller. `on_progress` and `say` are called from another thread."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        journalled: Iterable[Record],
+        on_progress: Callable[[Progress], None],
+        say: Callable[[Notice], None],
+    ) -> None:
+        self._settings, self._on_progress, self._say = settings, on_progress, say
+        self._lock = threading.Lock()
+        # Pickled, the history is small and gives the garbage collector nothing to walk.
+        self._history: list[bytes] = []
+        self._history_size = self._sent = 0
+        self._outbox: SimpleQueue[bytes | None] = SimpleQueue()
+        self._saves: dict[int, tuple[bytes, Future[Saved]]] = {}
+        self._tickets = count()
+        self._quarantine: set[int] = set()
+        self._process: subprocess.Popen[bytes] | None = None
+        self._closing = threading.Event()
+        self.progress = Progress()
+        self.restarts = 0
+        self.send(journalled)
+        # The kernel ends a worker when the thread that started it ends, so that thread must be this lasting one.
+        self._thread = threading.Thread(target=self._supervise, name="supervisor", daemon=True)
+        self._thread.start()
+
+    @property
+    def backlog(self) -> int:
+        """Records not solved yet; at least 1 until the last state is published."""
+        progress = self.progress
+        return max(self._sent - progress.records_done, int(progress.unpublished))
+
+    def send(self, records: Iterable[Record]) -> None:
+        batch = [record for record in records if isinstance(record, SolverRecord)]
+        if not batch:
+            return
+        data = pickle.dumps(batch)
+        with self._lock:
+            if any(isinstance(record, NewMap) for record in batch):
+                latest = batch[max(i for i, record in enumerate(batch) if isinstance(record, NewMap)) :]
+                self._history, self._history_size = [pickle.dumps(latest)], len(latest)
+            else:
+                self._history.append(data)
+                self._history_size += len(batch)
+            self._sent += len(batch)
+            self._outbox.put(data)
+
+    def save(self, directory: Path, turned_away: list[LoopStatus]) -> Future[Saved]:
+        """Done once everything sent so far is solved and written."""
+        ticket, future = next(self._tickets), Future[Saved]()
+        data = pickle.dumps(Save(ticket, directory, turned_away))
+        with self._lock:
+            self._saves[ticket] = data, future
+            self._outbox.put(data)
+        return future
+
+    def close(self) -> None:
+        with self._lock:
+            self._closing.set()
+            if self._process:
+                self._process.kill()
+        self._thread.join()
+
+    def _supervise(self) -> None:
+        pause_s = 0.0
+        while not self._closing.wait(pause_s):
+            began = time.monotonic()
+            try:
+                why = self._run_worker()
+            except OSError as error:
+                why = f"could not be started ({error})"
+            if self._closing.is_set():
+                return
+            self.restarts += 1
+            self._say(Notice(Fault.WORKER, f"the solver's process {why}; rebuilding the map in a new one", why))
+            pause_s = 0.0 if time.monotonic() - began > 60 else min(max(0.1, 2 * pause_s), _LONGEST_PAUSE_S)
+
+    def _run_worker(self) -> str:
+        ours, theirs = Pipe()
+        with ours:
+            with theirs, self._lock:
+                if self._closing.is_set():
+                    return "was not needed"
+                process = self._process = _spawn(theirs)
+                outbox = self._outbox = self._briefing()
+                self._sent, self.progress = self._history_size, Progress()
+            sender = threading.Thread(target=_pump, args=(outbox, ours), name="sender", daemon=True)
+            sender.start()
+            try:
+                failure = self._listen(ours)
+            finally:
+                process.kill()
+                outbox.put(None)
+                sender.join()
+                code = process.wait()
+        if failure and failure.judging is not None:
+            self._quarantine.add(failure.judging)
+        if failure and failure.judging is None:
+            self._fail_saves(failure.error)
+        return f"failed ({failure.error})" if failure else f"ended with status {code}"
+
+    def _briefing(self) -> SimpleQueue[bytes | None]:
+        start = Start(self._settings.budget_ms, self._settings.publish_period, frozenset(self._quarantine))
+        outbox = SimpleQueue[bytes | None]()
+        for data in (pickle.dumps(start), *self._history, pickle.dumps(CaughtUp())):
+            outbox.put(data)
+        for data, _ in self._saves.values():
+            outbox.put(data)
+        return outbox
+
+    def _listen(self, connection: Connection) -> Failed | None:
+        while True:
+            try:
+                message = connection.recv()
+            except (EOFError, OSError):
+                return None
+            if isinstance(message, Failed):
+                return message
+            if isinstance(message, Saved):
+                with self._lock:
+                    future = self._saves.pop(message.ticket)[1]
+                future.set_result(message)
+            else:
+                self._on_progress(message)
+                self.progress = message
+
+    def _fail_saves(self, error: str) -> None:
+        """A save may be what the worker failed on, so it is not put to the next one."""
+        with self._lock:
+            saves, self._saves = self._saves, {}
+        for ticket, (_, future) in saves.items():
+            future.set_result(Saved(ticket, False, f"the solver's process failed ({error})"))
+
+
+def _spawn(connection: Connection) -> subprocess.Popen[bytes]:
+    command = [sys.executable, "-P", "-m", "risam_ros.ros.worker.worker", str(connection.fileno()), str(os.getpid())]
+    # Its matrices are 6x6, where threads only spin on the core that the node needs.
+    environment = {
+        "OPENBLAS_NUM_THREADS": "1",
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+    }
+    # In a group of its own, it is spared the terminal's Ctrl-C, and is ended by the node in good order.
+    return subprocess.Popen(
+        command, pass_fds=[connection.fileno()], stdin=subprocess.DEVNULL, env=environment, process_group=0
+    )
+
+
+def _pump(outbox: SimpleQueue[bytes | None], connection: Connection) -> None:
+    with suppress(OSError):
+        for data in iter(outbox.get, None):
+            connection.send_bytes(data)

@@ -1,0 +1,157 @@
+"""The solver's process. GTSAM holds the GIL through an update, so in the node's process it would stall odometry."""
+
+import ctypes
+import os
+import signal
+import sys
+import time
+import traceback
+from collections import deque
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any
+
+from risam_ros import RisamError
+from risam_ros.mapping.model.records import NewMap
+from risam_ros.mapping.solving.estimator import Estimator
+
+from .protocol import CaughtUp, Failed, Progress, Save, Saved, Start
+
+_PR_SET_PDEATHSIG = 1
+_REPORT_PERIOD_S = 0.01
+_OUTLINE_SHARE = 0.1
+"""The most of its time that a busy worker spends on copying the map out."""
+
+
+class Worker:
+    def __init__(self, connection: Connection, start: Start) -> None:
+        self._connection, self._start = connection, start
+        self.estimator = Estimator(NewMap(0, "", False, 0))
+        self._inbox: deque[Any] = deque()
+        self._taken = 0
+        self._caught_up = False
+        self._outlined: tuple[int, int] | None = None
+        self._outlined_at = self._outline_took = self._reported_at = 0.0
+        self._turns_ms: deque[float] = deque(maxlen=200)
+        self._overruns = 0
+
+    def run(self) -> None:
+        while True:
+            self._receive()
+            self._take()
+            if self.estimator.backlog:
+                self._work()
+            if not self._busy or time.monotonic() - self._reported_at > _REPORT_PERIOD_S:
+                self._report()
+
+    @property
+    def _busy(self) -> bool:
+        return bool(self._inbox or self.estimator.backlog)
+
+    @property
+    def _unpublished(self) -> bool:
+        return self._outlined != (self.estimator.number, self.estimator.version)
+
+    def _until_outline(self) -> float:
+        pause = max(self._start.publish_period_s, self._outline_took / _OUTLINE_SHARE if self._busy else 0.0)
+        return max(0.0, self._outlined_at + pause - time.monotonic())
+
+    def _receive(self) -> None:
+        timeout = 0.0 if self._busy else self._until_outline() if self._unpublished and self._caught_up else None
+        while self._connection.poll(timeout):
+            message, timeout = self._connection.recv(), 0.0
+            self._inbox.extend(message if isinstance(message, list) else [message])
+
+    def _take(self) -> None:
+        """Pass records on, up to the first item that has to wait for all before it to be solved."""
+        while self._inbox:
+            if isinstance(self._inbox[0], NewMap | CaughtUp | Save) and self.estimator.backlog:
+                return
+            item = self._inbox.popleft()
+            if isinstance(item, Save):
+                self._connection.send(self._save(item))
+            elif isinstance(item, CaughtUp):
+                self._caught_up = True
+                self.estimator.status_table.take_news()
+                self._report(everything=True)
+            else:
+                if isinstance(item, NewMap):
+                    self._report()
+                    self.estimator = Estimator(item, self._start.quarantine)
+                else:
+                    self.estimator.extend([item])
+                self._taken += 1
+
+    def _work(self) -> None:
+        began = time.perf_counter()
+        self.estimator.work(self._start.budget_ms)
+        self._turns_ms.append(1e3 * (time.perf_counter() - began))
+        # Any turn that uses up its budget ends a little past it.
+        self._overruns += self._turns_ms[-1] > 1.1 * self._start.budget_ms + 1
+
+    def _report(self, everything: bool = False) -> None:
+        estimator, outline = self.estimator, None
+        if self._caught_up and self._unpublished and not self._until_outline():
+            began = time.monotonic()
+            outline = estimator.outline()
+            self._outlined, self._outlined_at = (estimator.number, estimator.version), time.monotonic()
+            self._outline_took = self._outlined_at - began
+        news = list(estimator.status_table.statuses.values()) if everything else estimator.status_table.take_news()
+        turns = self._turns_ms or [0.0]
+        progress = Progress(
+            map_number=estimator.number,
+            records_done=self._taken - estimator.backlog,
+            unpublished=self._unpublished,
+            keyframes=estimator.size,
+            counts=estimator.status_table.counts,
+            noise_scale=estimator.noise_scale,
+            overruns=self._overruns,
+            update_ms=(sum(turns) / len(turns), max(turns)),
+            newest=[(k, estimator.pose_of(k)) for _, k in sorted(estimator.newest.items(), reverse=True)]
+            if self._caught_up
+            else [],
+            statuses=news if self._caught_up else [],
+            outline=outline,
+            notices=estimator.notices.take(),
+        )
+        self._connection.send(progress)
+        self._reported_at = time.monotonic()
+
+    def _save(self, request: Save) -> Saved:
+        from risam_ros.formats import save_map
+
+        if not self.estimator.size:
+            return Saved(request.ticket, False, "the map is empty: no odometry has arrived")
+        try:
+            save_map(request.directory, self.estimator.snapshot(request.turned_away))
+        except (RisamError, OSError) as error:
+            return Saved(request.ticket, False, str(error))
+        return Saved(request.ticket, True, f"saved {self.estimator.size} keyframes in {request.directory}")
+
+
+def _die_with(parent: int) -> None:
+    """The closed pipe would end this process too, but only once the solver's step is over."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+    if os.getppid() != parent:
+        sys.exit()
+
+
+def main() -> None:
+    descriptor, parent = map(int, sys.argv[1:])
+    _die_with(parent)
+    os.nice(5)  # Where the two share a core, odometry goes first.
+    connection = Connection(descriptor)
+    with suppress(EOFError, ConnectionError):
+        worker = Worker(connection, connection.recv())
+        try:
+            worker.run()
+        except (EOFError, ConnectionError):
+            raise
+        except Exception as error:
+            traceback.print_exc()
+            connection.send(Failed(f"{type(error).__name__}: {error}", worker.estimator.judging))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,150 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mapping.robot import GOOD_M, LAP, Run, false_loops, loop, odometry, stamp, true_loops, worst_error
+
+from risam_ros import InvalidParameterError
+from risam_ros.mapping import Fault, JournalError, Mapper, Settings, Source, Status, is_journal, read_journal
+from risam_ros.mapping.building.builder import GraphBuilder
+from risam_ros.mapping.journal.database import Journal
+
+
+def record(path, *streams, **settings):
+    """One run of a node on this journal. Returns its notices."""
+    with closing(Journal(path)) as journal:
+        builder = GraphBuilder(Settings(journal=str(path), **settings), journal.take_records())
+        for stream in streams:
+            for item in stream:
+                builder.add(item)
+        built = builder.take()
+        journal.append(built.records)
+    return built.notices
+
+
+def solved(path, map_number=None):
+    return Mapper.from_records(read_journal(path, map_number)).snapshot()
+
+
+def poses(snapshot):
+    return np.array([keyframe.pose for keyframe in snapshot.keyframes])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "new folder" / "it's 100% a map?.db"
+
+
+@pytest.mark.parametrize("planar", [False, True])
+def test_a_journal_gives_back_exactly_the_same_map_and_verdicts(path, planar):
+    streams = false_loops(), odometry(), true_loops(), [loop(5, 900)]
+    record(path, *streams, planar=planar)
+    run, snapshot = Run(*streams, planar=planar), solved(path)
+    np.testing.assert_array_equal(poses(snapshot), run.poses)
+    assert [status.status for status in snapshot.loops] == run.verdicts
+    assert is_journal(path) and [file.name for file in path.parent.iterdir()] == [path.name]
+
+
+@pytest.mark.parametrize("resent", [0, 40])
+def test_a_restart_in_mid_run_goes_on_as_if_nothing_had_happened(path, resent):
+    messages, loops = odometry(), true_loops()
+    record(path, messages[:250], loops)
+    record(path, messages[250 - resent :], loops[:2])
+    np.testing.assert_array_equal(poses(solved(path)), Run(messages[:250], loops, messages[250:]).poses)
+
+
+@pytest.mark.parametrize("wakes_at", [LAP + 2, LAP + 70, 50 * LAP + 70])
+def test_a_second_run_continues_the_map_from_wherever_the_robot_wakes_up(path, wakes_at):
+    record(path, odometry(LAP + 1), [loop(0, LAP)])
+    loops = [loop(i % LAP, i) for i in range(wakes_at + 5, wakes_at + 100, 12)]
+    record(path, odometry(wakes_at + 100, first=wakes_at), loops)
+    snapshot = solved(path)
+    assert [k.stamp_ns for k in snapshot.keyframes if k.starts_segment] == [stamp(0), stamp(wakes_at)]
+    assert all(status.accepted for status in snapshot.loops)
+    assert worst_error((k.stamp_ns, k.pose[:3]) for k in snapshot.keyframes) < 2 * GOOD_M
+
+
+def test_the_old_map_stays_in_the_journal_when_a_bag_loops(path):
+    notices = record(path, odometry(), odometry(100))
+    assert any(n.fault is Fault.NEW_MAP and "stays in the journal" in n.text for n in notices)
+    assert [len(solved(path, number).keyframes) for number in (1, 2, None)] == [100, 25, 25]
+    with pytest.raises(JournalError, match="no map 3"):
+        read_journal(path, 3)
+
+
+def execute(path, statement):
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute(statement)
+
+
+def overwrite(path, offset, data):
+    with open(path, "r+b") as file:
+        file.seek(offset)
+        file.write(data)
+
+
+@pytest.mark.parametrize(
+    ("harm", "words"),
+    [
+        (lambda path: path.write_text("my notes\n" * 100), "damaged"),
+        (lambda path: path.write_text("x"), "not a risam_ros journal"),
+        (lambda path: path.write_bytes(path.read_bytes()[:20_000]), "damaged"),
+        (lambda path: overwrite(path, 8192, b"\xff" * 4096), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes().replace(b'"pose":[0.1', b'"pose":[0.9')), "checksum"),
+        (lambda path: execute(path, "DELETE FROM records WHERE seq = 20"), "missing"),
+        (lambda path: execute(path, "PRAGMA user_version = 2"), "version 2, newer"),
+        (lambda path: execute(path, "PRAGMA application_id = 0"), "not a risam_ros journal"),
+    ],
+    ids=["text", "one byte", "cut short", "bad page", "changed digit", "lost row", "newer", "another database"],
+)
+def test_a_file_that_cannot_be_trusted_is_named_and_left_as_it_is(path, harm, words):
+    record(path, odometry())
+    harm(path)
+    before = path.read_bytes()
+    with pytest.raises(JournalError, match=words) as raised:
+        Journal(path)
+    assert str(path) in str(raised.value)
+    assert path.read_bytes() == before
+
+
+def test_a_journal_in_use_keeps_other_writers_out_and_lets_readers_in(path):
+    record(path, odometry(50))
+    with closing(Journal(path)):
+        with pytest.raises(JournalError, match="in use by another node"):
+            Journal(path)
+        assert len(solved(path).keyframes) == 13
+
+
+def test_a_directory_is_no_journal(tmp_path):
+    with pytest.raises(JournalError, match="cannot be opened"):
+        Journal(tmp_path)
+
+
+def test_a_version_1_file_opens_and_can_be_continued(tmp_path):
+    """The file holds every kind of record. Never make it again: it stands for those on users' disks."""
+    path = Path(shutil.copy(Path(__file__).with_name("journal_v1.sqlite"), tmp_path))
+    assert len({type(record) for number in (1, 2) for record in read_journal(path, number)}) == 12
+    keyed = solved(path, 1)
+    assert [k.key for k in keyed.keyframes] == [2**63 + i for i in range(5)]
+    assert [(s.source, s.status) for s in keyed.loops] == [(Source.EDGE, Status.ACCEPTED)]
+
+    messages = odometry(40, drift=0)
+    record(path, messages[30:], [loop(0, 36)])
+    snapshot = solved(path)
+    assert worst_error((k.stamp_ns, k.pose[:3]) for k in snapshot.keyframes) < 0.01
+    assert [(s.source.name, s.status.name) for s in snapshot.loops] == [
+        ("LOOP_CLOSURE", "REFUSED"),
+        ("LOOP_CLOSURE", "ACCEPTED"),
+        ("LOOP_CLOSURE", "REJECTED"),
+        ("FIX", "WAITING"),
+        ("LOOP_CLOSURE", "ACCEPTED"),
+    ]
+
+
+def test_a_map_cannot_be_resumed_with_another_number_of_dimensions(path):
+    record(path, odometry(20), planar=True)
+    with pytest.raises(InvalidParameterError, match="planar:=true"):
+        record(path)
