@@ -103,19 +103,3 @@ class PoseGraph:
                 pose = pose.compose(steps[key])
             poses[key] = pose
         return poses
-
-
-def pieces(keys: Iterable[int], edges: Iterable[GraphEdge]) -> dict[int, int]:
-    """For each key, the lowest key that `edges` connect it to."""
-    parent = {key: key for key in keys}
-
-    def root(key: int) -> int:
-        while parent[key] != key:
-            parent[key] = parent[parent[key]]
-            key = parent[key]
-        return key
-
-    for edge in edges:
-        low, high = sorted((root(edge.key_from), root(edge.key_to)))
-        parent[high] = low
-    return {key: root(key) for key in parent}

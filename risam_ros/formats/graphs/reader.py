@@ -11,9 +11,10 @@ import numpy as np
 
 from risam_ros.formats.errors import FileError
 from risam_ros.mapping.model.geometry import FARTHEST_M, flaw_of, swap_blocks, to_pose3
+from risam_ros.solver.components import Components
 
 from .noise import MatrixKind, information_matrices
-from .pose_graph import GraphEdge, GtsamPose, PoseGraph, pieces
+from .pose_graph import GraphEdge, GtsamPose, PoseGraph
 from .records import Records, Table, read_records
 
 
@@ -83,12 +84,12 @@ def _pose(path: Path, table: Table, row: int) -> GtsamPose:
 
 def _connected_keys(path: Path, edges: list[GraphEdge]) -> list[int]:
     keys = sorted({edge.key_from for edge in edges} | {edge.key_to for edge in edges})
-    piece = pieces(keys, edges)
-    if apart := [edge for edge in edges if piece[edge.key_from] != keys[0]]:
+    components = Components((edge.key_from, edge.key_to) for edge in edges)
+    if apart := [edge for edge in edges if components.root(edge.key_from) != keys[0]]:
         edge = min(apart, key=lambda edge: edge.line)
         raise FileError.at(
             path,
-            f"the graph is disconnected ({len(set(piece.values())):,} pieces): no chain of edges joins pose "
+            f"the graph is disconnected ({len(components.roots(keys)):,} pieces): no chain of edges joins pose "
             f"{edge.key_from} to pose {keys[0]}. Add the missing edge, or solve each piece from its own file",
             edge.line,
         )

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, cast
 
-from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose, pieces
+from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose
 from risam_ros.mapping import LoopStatus, Snapshot, Source
 from risam_ros.mapping.model.geometry import swap_blocks, to_pose2, to_pose3
+from risam_ros.solver.components import Components
 
 StatusName = Literal["accepted", "rejected", "waiting", "repeated", "refused"]
 
@@ -28,6 +29,14 @@ class LoopRow:
     line: int | None = None
     kind: Literal["loop", "fix"] = "loop"
 
+    @classmethod
+    def from_status(cls, loop: LoopStatus, ends: tuple[int | None, int | None] | None = None) -> LoopRow:
+        """`ends` are the keys of the poses that the loop was attached to, if it was."""
+        ends = ends or ((loop.key_from, loop.key_to) if loop.source is Source.EDGE else (None, None))
+        status = cast(StatusName, loop.status.name.lower())
+        row = cls(loop.id, *ends, status, loop.chi2, loop.reason, loop.from_stamp_ns, loop.to_stamp_ns)
+        return replace(row, kind="fix") if loop.source is Source.FIX else row
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class SolvedMap:
@@ -43,9 +52,9 @@ class SolvedMap:
 
     def adrift(self) -> list[int]:
         """The poses that neither odometry nor an accepted loop ties to the first."""
-        piece = pieces(self.poses, self.edges)
-        first = next(iter(piece.values()), None)
-        return [key for key in self.poses if piece[key] != first]
+        components = Components((edge.key_from, edge.key_to) for edge in self.edges)
+        roots = [components.root(key) for key in self.poses]
+        return [key for key, root in zip(self.poses, roots, strict=True) if root != roots[0]]
 
     @classmethod
     def from_snapshot(cls, snapshot: Snapshot) -> SolvedMap:
@@ -64,13 +73,6 @@ class SolvedMap:
             {key[k.id]: native(k.pose) for k in keyframes},
             {key[k.id]: native(k.dead_reckoned) for k in keyframes},
             tuple(edges),
-            tuple(_row(loop, ends.get(loop.id)) for loop in snapshot.loops),
+            tuple(LoopRow.from_status(loop, ends.get(loop.id)) for loop in snapshot.loops),
             {key[k.id]: k.stamp_ns for k in keyframes} if any(k.stamp_ns for k in keyframes) else None,
         )
-
-
-def _row(loop: LoopStatus, ends: tuple[int | None, int | None] | None) -> LoopRow:
-    ends = ends or ((loop.key_from, loop.key_to) if loop.source is Source.EDGE else (None, None))
-    status = cast(StatusName, loop.status.name.lower())
-    row = LoopRow(loop.id, *ends, status, loop.chi2, loop.reason, loop.from_stamp_ns, loop.to_stamp_ns)
-    return replace(row, kind="fix") if loop.source is Source.FIX else row

@@ -5,9 +5,8 @@ from collections import defaultdict, deque
 import gtsam
 import numpy as np
 
+from ..components import WORLD, Components
 from .problem import Term
-
-_WORLD = -1
 
 
 def hold(key: int, dim: int, sigma: float = 1e4) -> gtsam.LinearContainerFactor:
@@ -52,21 +51,11 @@ class Pieces:
     """The connected parts of the graph. A factor on one variable ties it to the world."""
 
     def __init__(self) -> None:
-        self._parent: dict[int, int] = {}
+        self._components = Components()
 
     def join(self, keys: list[int]) -> bool:
         """Connect a factor's variables, and say whether any were apart."""
-        first, *others = sorted({self._root(key) for key in (keys if len(keys) > 1 else [*keys, _WORLD])})
-        self._parent.update(dict.fromkeys(others, first))
-        return bool(others)
+        return self._components.join(keys if len(keys) > 1 else [*keys, WORLD])
 
     def tied_to_world(self, key: int) -> bool:
-        return self._root(key) == _WORLD
-
-    def _root(self, key: int) -> int:
-        path = []
-        while key in self._parent:
-            path.append(key)
-            key = self._parent[key]
-        self._parent.update(dict.fromkeys(path, key))
-        return key
+        return self._components.root(key) == WORLD
