@@ -37,9 +37,8 @@ from risam_ros.mapping.model.records import (
     Record,
 )
 from risam_ros.mapping.model.results import LoopStatus, MapEdge, MapKeyframe, Outline, Snapshot, Status, status_of
-from risam_ros.solver import RiSAM, RisamError, UpdateResult
 
-from .status_table import StatusTable
+from .pose_solver import PoseSolver
 
 _ANCHOR = np.eye(6) * 1e-6
 
@@ -52,11 +51,10 @@ class Estimator:
 
     def __init__(self, start: NewMap, quarantine: Collection[int] = ()) -> None:
         self.number, self._planar = start.number, start.planar
-        self._quarantine = quarantine
-        self._solver = RiSAM()
+        self._solver = PoseSolver(quarantine=quarantine)
+        self._estimate = self._solver.risam.estimate
         self._queue: deque[Record] = deque()
         self._steps: Iterator[None] | None = None
-        self._deadline = math.inf
         self._keyframes: list[Keyframe] = []
         self._stamps: list[int] = []
         self._reckoned: list[gtsam.Pose3] = []
@@ -66,16 +64,9 @@ class Estimator:
         self._fixes: dict[int, Fix] = {}
         self.notices = Notices()
         self._georeference = Georeference(start.planar, self.notices)
-        self._factor_of: dict[int, int] = {}
-        self._id_of_factor: dict[int, int] = {}
-        self._early_overrides: dict[int, bool | None] = {}
-        self.status_table = StatusTable()
+        self.status_table = self._solver.status_table
         self.newest: dict[bool, int] = {}
         """The newest keyframe from edges (True) and from odom (False)."""
-        self.judging: int | None = None
-        """The id of the loop or fix that the solver has in hand."""
-        self.version = 0
-        """Changes whenever the map may have."""
 
     def extend(self, records: Iterable[Record]) -> None:
         self._queue.extend(records)
@@ -85,8 +76,16 @@ class Estimator:
         return len(self._queue) + (self._steps is not None)
 
     @property
+    def judging(self) -> int | None:
+        return self._solver.judging
+
+    @property
+    def version(self) -> int:
+        return self._solver.version
+
+    @property
     def noise_scale(self) -> float:
-        return self._solver.noise_scale
+        return self._solver.risam.noise_scale
 
     @property
     def size(self) -> int:
@@ -94,18 +93,18 @@ class Estimator:
 
     def work(self, budget_ms: float = math.inf) -> None:
         """Returns when all is done, or after the step in which the budget ran out."""
-        self._deadline = time.perf_counter() + budget_ms / 1e3
+        self._solver.deadline = time.perf_counter() + budget_ms / 1e3
         while self.backlog:
             self._steps = self._steps or self._solve(self._queue.popleft())
             try:
                 next(self._steps)
             except StopIteration:
-                self._steps = self.judging = None
-            if time.perf_counter() >= self._deadline:
+                self._steps = self._solver.judging = None
+            if time.perf_counter() >= self._solver.deadline:
                 return
 
     def pose_of(self, keyframe: int) -> Pose:
-        pose, map_from_graph = self._solver.estimate(keyframe), self._georeference.map_from_graph(self._solver.estimate)
+        pose, map_from_graph = self._estimate(keyframe), self._georeference.map_from_graph(self._estimate)
         return from_gtsam(pose if map_from_graph is None else map_from_graph.compose(pose))
 
     def outline(self) -> Outline:
@@ -132,7 +131,7 @@ class Estimator:
         return Snapshot(self._planar, tuple(keyframes[i] for i in self._order()), tuple(edges), tuple(loops))
 
     def _rows(self) -> Matrix:
-        values, map_from_graph = self._solver.estimate(), self._georeference.map_from_graph(self._solver.estimate)
+        values, map_from_graph = self._estimate(), self._georeference.map_from_graph(self._estimate)
         # Keyframes have the lowest keys; the georeference's variable comes after them.
         rows = pose_rows(values, self._planar)[: self.size]
         return rows if map_from_graph is None else moved(rows, from_gtsam(map_from_graph))
@@ -148,10 +147,11 @@ class Estimator:
         elif isinstance(record, Link):
             self._links.append(record)
             self._stamps[record.to_id] = record.stamp_ns
-            yield from self._add(self._between(record.from_id, record.to_id, record.pose, record.covariance))
+            odometry = self._between(record.from_id, record.to_id, record.pose, record.covariance)
+            yield from self._solver.add_trusted(odometry)
         elif isinstance(record, Dated):
             self._stamps[record.id] = record.stamp_ns
-            self.version += 1
+            self._solver.version += 1
         elif isinstance(record, Received):
             status = status_of(record.id, record.measurement, Status.WAITING, record.waits_for or "waits its turn")
             self.status_table.set(status, announce=bool(record.waits_for))
@@ -165,11 +165,10 @@ class Estimator:
         elif isinstance(record, AttachedFix):
             yield from self._fix(record)
         elif isinstance(record, Override):
-            yield from self._override(record.id, record.accept)
+            yield from self._solver.override(record.id, record.accept)
 
     def _keyframe(self, k: Keyframe) -> Iterator[None]:
-        pose, values, factor = self._native(k.pose), gtsam.Values(), None
-        values.insert(k.id, pose if k.parent is None else self._solver.estimate(k.parent).compose(pose))
+        pose, factor = self._native(k.pose), None
         if k.id == 0:
             prior = gtsam.PriorFactorPose2 if self._planar else gtsam.PriorFactorPose3
             factor = prior(k.id, pose, self._noise(_ANCHOR))
@@ -183,7 +182,7 @@ class Estimator:
         keyed = k.key is not None
         if keyed not in self.newest or k.stamp_ns >= self._stamps[self.newest[keyed]]:
             self.newest[keyed] = k.id
-        yield from self._add(factor, values)
+        yield from self._solver.add_pose(k.id, k.parent, pose, factor)
 
     def _loop(self, loop: AttachedLoop) -> Iterator[None]:
         status = self.status_table.statuses[loop.id]
@@ -191,61 +190,23 @@ class Estimator:
             stamps = self._stamps[loop.from_id], self._stamps[loop.to_id]
             self.status_table.set(replace(status, from_stamp_ns=stamps[0], to_stamp_ns=stamps[1]), announce=False)
         self._loops[loop.id] = loop
-        yield from self._add(self._between(loop.from_id, loop.to_id, loop.pose, loop.covariance), None, loop.id)
+        yield from self._solver.judge(loop.id, self._between(loop.from_id, loop.to_id, loop.pose, loop.covariance))
+        if self.status_table.statuses[loop.id].status is Status.REFUSED:
+            del self._loops[loop.id]
 
     def _fix(self, record: AttachedFix) -> Iterator[None]:
         key = record.keyframe_id
         fix, reckoned = self._fixes.pop(record.id), from_gtsam(self._reckoned[key])
         placed = PlacedFix(record.id, fix, key, record.antenna, self._segments[key], reckoned)
-        batch = self._georeference.add(placed, self._solver.estimate)
+        batch = self._georeference.add(placed, self._estimate)
         if record.id not in batch.ids:
             self.status_table.change(record.id, Status.WAITING, WAITS_FOR_FIXES)
         for index, number in enumerate(batch.ids):
-            yield from self._add(batch.factors.at(index), None if index else batch.values, number)
-
-    def _override(self, number: int, accept: bool | None) -> Iterator[None]:
-        if number not in self._factor_of:
-            self._early_overrides[number] = accept
-            return
-        yield from self._finish(self._solver.override(self._factor_of[number], accept, budget_ms=self._left_ms()))
-
-    def _add(self, factor: Any, values: gtsam.Values | None = None, number: int | None = None) -> Iterator[None]:
-        """Give the solver one factor: a known inlier, or the loop or fix with that number."""
-        graph = gtsam.NonlinearFactorGraph()
-        if factor is not None:
-            graph.add(factor)
-        if number is None:
-            yield from self._finish(self._solver.update(graph, values, True, budget_ms=self._left_ms()))
-            return
-        self.judging = number
-        try:
-            if number in self._quarantine:
-                raise RisamError("it stopped the solver once")
-            result = self._solver.update(graph, values, False, budget_ms=self._left_ms())
-        except RisamError as error:
-            self._loops.pop(number, None)
-            self.status_table.change(number, Status.REFUSED, f"the solver cannot use it: {error}")
-            return
-        self._factor_of[number], self._id_of_factor[result.factor_ids[0]] = result.factor_ids[0], number
-        yield from self._finish(result)
-        if number in self._early_overrides:
-            yield from self._override(number, self._early_overrides.pop(number))
-
-    def _finish(self, result: UpdateResult) -> Iterator[None]:
-        while True:
-            self.version += 1
-            for verdict in result.verdicts:
-                status = Status.ACCEPTED if verdict.accepted else Status.REJECTED
-                self.status_table.change(
-                    self._id_of_factor[verdict.factor_id], status, verdict.reason.value, verdict.chi2
-                )
-            if not self._solver.pending:
-                return
-            yield
-            result = self._solver.update(budget_ms=self._left_ms())
-
-    def _left_ms(self) -> float | None:
-        return None if self._deadline == math.inf else max(1e-3, 1e3 * (self._deadline - time.perf_counter()))
+            factor, values = batch.factors.at(index), None if index else batch.values
+            if number is None:
+                yield from self._solver.add_trusted(factor, values)
+            else:
+                yield from self._solver.judge(number, factor, values)
 
     def _native(self, pose: Pose) -> Any:
         return to_pose2(pose) if self._planar else to_pose3(pose)

@@ -25,6 +25,7 @@ from risam_ros.mapping.model.notices import Fault, Notices, seconds
 from risam_ros.mapping.model.records import AttachedFix, AttachedLoop
 from risam_ros.mapping.model.settings import Settings
 
+from .repeats import RepeatFinder, repeat_reason
 from .waiting import Need
 
 SAME_M, SAME_RAD = 0.1, 0.05
@@ -44,7 +45,7 @@ class Objection:
 
 
 def repeat_of(number: int) -> Objection:
-    return Objection(f"repeats id {number}, and is not counted twice", "repeat")
+    return Objection(repeat_reason(number), "repeat")
 
 
 def malformation(m: Measurement) -> Objection | None:
@@ -65,7 +66,7 @@ class Attacher:
     ) -> None:
         self._settings, self._keyframes, self._frames = settings, keyframes, frames
         self._noise, self._notices = noise, notices
-        self._loops: dict[tuple[int, int], list[tuple[int, Pose]]] = {}
+        self._repeats = RepeatFinder(_inverse, _are_same, MOST_PER_PAIR)
         self._fixes: dict[int, int] = {}
         self.attached: set[int] = set()
 
@@ -74,8 +75,7 @@ class Attacher:
         if isinstance(record, AttachedFix):
             self._fixes[record.keyframe_id] = record.id
         else:
-            pair, pose = _oriented(record)
-            self._loops.setdefault(pair, []).append((record.id, pose))
+            self._repeats.add(record.id, record.from_id, record.to_id, record.pose)
 
     def attach(self, number: int, m: Measurement) -> AttachedLoop | AttachedFix | Need | Objection:
         if isinstance(m, Fix):
@@ -111,9 +111,8 @@ class Attacher:
         for place, b_from_keyframe in ((a, a_from_b.inverse()), (b, gtsam.Pose3())):
             if place.age_s:
                 motion = separation(IDENTITY, from_gtsam(place.keyframe_from_body))
-                covariance += transform_covariance(
-                    self._noise.of_motion(*motion), b_from_keyframe.compose(place.keyframe_from_body)
-                )
+                b_from_body = b_from_keyframe.compose(place.keyframe_from_body)
+                covariance += transform_covariance(self._noise.of_motion(*motion), b_from_body)
         return self._unless_repeated(number, a.keyframe, b.keyframe, a_from_b, covariance)
 
     def _fix(self, number: int, fix: Fix) -> AttachedFix | Need | Objection:
@@ -158,19 +157,17 @@ class Attacher:
         self, number: int, a: int, b: int, a_from_b: gtsam.Pose3, covariance: Matrix
     ) -> AttachedLoop | Objection:
         pose = flattened(from_gtsam(a_from_b)) if self._settings.planar else from_gtsam(a_from_b)
-        loop = AttachedLoop(number, a, b, pose, np.array(covariance))
-        pair, oriented = _oriented(loop)
-        earlier = self._loops.get(pair, [])
-        for other, other_pose in earlier:
-            distance, angle = separation(other_pose, oriented)
-            if distance < SAME_M and angle < SAME_RAD:
-                return repeat_of(other)
-        if len(earlier) >= MOST_PER_PAIR:
+        if reason := self._repeats.find(a, b, pose):
+            return Objection(reason, "repeat")
+        if self._repeats.count(a, b) >= MOST_PER_PAIR:
             return Objection(f"its two keyframes have the limit of {MOST_PER_PAIR} different loops", "crowded")
-        return loop
+        return AttachedLoop(number, a, b, pose, np.array(covariance))
 
 
-def _oriented(loop: AttachedLoop) -> tuple[tuple[int, int], Pose]:
-    if loop.from_id < loop.to_id:
-        return (loop.from_id, loop.to_id), loop.pose
-    return (loop.to_id, loop.from_id), from_gtsam(to_pose3(loop.pose).inverse())
+def _inverse(pose: Pose) -> Pose:
+    return from_gtsam(to_pose3(pose).inverse())
+
+
+def _are_same(a: Pose, b: Pose) -> bool:
+    distance, angle = separation(a, b)
+    return distance < SAME_M and angle < SAME_RAD

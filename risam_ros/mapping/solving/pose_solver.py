@@ -1,0 +1,87 @@
+"""Gives poses, odometry and loops to the solver and keeps their verdicts. Maps and graph files both go this way."""
+
+import math
+import time
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import gtsam
+
+from risam_ros.mapping.model.results import Status
+from risam_ros.solver import RiSAM, RisamError, RiSAMParams, UpdateResult
+
+from .status_table import StatusTable
+
+
+class PoseSolver:
+    """Each method that adds something is a generator. It yields when `deadline` has passed with work still to do."""
+
+    def __init__(self, params: RiSAMParams | None = None, quarantine: Collection[int] = ()) -> None:
+        self.risam = RiSAM(params)
+        self._quarantine = quarantine
+        self._factor_of: dict[int, int] = {}
+        self._id_of_factor: dict[int, int] = {}
+        self._early_overrides: dict[int, bool | None] = {}
+        self.status_table = StatusTable()
+        self.deadline = math.inf
+        """On the clock of `time.perf_counter`."""
+        self.judging: int | None = None
+        """The id of the loop or fix that the solver is working on."""
+        self.version = 0
+        """Changes whenever the map may have."""
+
+    def add_pose(self, key: int, parent: int | None, pose: Any, factor: Any) -> Iterator[None]:
+        """A new pose that starts at `pose`, seen from `parent` or else from the map.
+
+        `factor` is its odometry or prior. With None it begins a segment, which only loops can place.
+        """
+        values = gtsam.Values()
+        values.insert(key, pose if parent is None else self.risam.estimate(parent).compose(pose))
+        yield from self.add_trusted(factor, values)
+
+    def add_trusted(self, factor: Any, values: gtsam.Values | None = None) -> Iterator[None]:
+        yield from self._finish(self.risam.update(_graph_of(factor), values, True, budget_ms=self._left_ms()))
+
+    def judge(self, number: int, factor: Any, values: gtsam.Values | None = None) -> Iterator[None]:
+        """Add the loop or fix with that id, which must be in `status_table` already."""
+        self.judging = number
+        try:
+            if number in self._quarantine:
+                raise RisamError("it stopped the solver once")
+            result = self.risam.update(_graph_of(factor), values, False, budget_ms=self._left_ms())
+        except RisamError as error:
+            self.status_table.change(number, Status.REFUSED, f"the solver cannot use it: {error}")
+            return
+        self._factor_of[number], self._id_of_factor[result.factor_ids[0]] = result.factor_ids[0], number
+        yield from self._finish(result)
+        if number in self._early_overrides:
+            yield from self.override(number, self._early_overrides.pop(number))
+
+    def override(self, number: int, accept: bool | None) -> Iterator[None]:
+        """For an id that `judge` has not been given yet, this takes effect when it is."""
+        if number not in self._factor_of:
+            self._early_overrides[number] = accept
+            return
+        yield from self._finish(self.risam.override(self._factor_of[number], accept, budget_ms=self._left_ms()))
+
+    def _finish(self, result: UpdateResult) -> Iterator[None]:
+        while True:
+            self.version += 1
+            for verdict in result.verdicts:
+                number = self._id_of_factor[verdict.factor_id]
+                status = Status.ACCEPTED if verdict.accepted else Status.REJECTED
+                self.status_table.change(number, status, verdict.reason.value, verdict.chi2)
+            if not self.risam.pending:
+                return
+            yield
+            result = self.risam.update(budget_ms=self._left_ms())
+
+    def _left_ms(self) -> float | None:
+        return None if self.deadline == math.inf else max(1e-3, 1e3 * (self.deadline - time.perf_counter()))
+
+
+def _graph_of(factor: Any) -> gtsam.NonlinearFactorGraph:
+    graph = gtsam.NonlinearFactorGraph()
+    if factor is not None:
+        graph.add(factor)
+    return graph
