@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from os import PathLike
 from pathlib import Path
 
@@ -27,12 +27,8 @@ def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> P
     path = Path(path)
     records = read_records(path)
     warnings: list[str] = []
-    edges: list[GraphEdge] = []
-    for table in records.tables.values():
-        if table.tag.ids == 2:
-            edges.extend(_edges(path, table, matrix, warnings))
-    # So that the order of the file's lines does not change the answer.
-    edges.sort(key=lambda edge: (edge.newest, min(edge.key_from, edge.key_to), edge.line))
+    tables = [table for table in records.tables.values() if table.tag.ids == 2]
+    edges = list(_edges(path, tables, matrix, warnings)) if tables else []
     if circular := [edge.line for edge in edges if edge.key_from == edge.key_to]:
         warnings.append(f"left out {len(circular):,} edges from a pose to itself (the first on line {min(circular)})")
         edges = [edge for edge in edges if edge.key_from != edge.key_to]
@@ -43,7 +39,8 @@ def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> P
         )
 
     keys = _connected_keys(path, edges)
-    if unreached := _mark_odometry(edges, keys):
+    edges, unreached = _odometry_first(edges, keys)
+    if unreached:
         warnings.append(
             f"{len(unreached):,} poses (the first is {unreached[0]}) have no odometry edge from the pose before: "
             "only loops place them"
@@ -54,15 +51,23 @@ def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> P
             f"ignored {records.unused.total():,} records of other kinds (the first on line "
             f"{records.first_unused_line}): {_unused(records)}"
         )
-    return PoseGraph.from_edges(edges, origin, warnings)
+    return PoseGraph(tuple(edges), type(edges[0].pose)() if origin is None else origin, tuple(warnings))
 
 
-def _edges(path: Path, table: Table, matrix: MatrixKind | None, warnings: list[str]) -> Iterator[GraphEdge]:
-    rows = np.frombuffer(table.numbers).reshape(-1, table.width)
-    information = information_matrices(path, table, rows[:, table.tag.pose_numbers :], matrix, warnings)
+def _edges(path: Path, tables: list[Table], matrix: MatrixKind | None, warnings: list[str]) -> Iterator[GraphEdge]:
+    """By their later pose, then their earlier one, so that the order of the file's lines does not change the answer."""
+    matrices = []
+    for table in tables:
+        rows = np.frombuffer(table.numbers).reshape(-1, table.width)
+        matrices.append(information_matrices(path, table, rows[:, table.tag.pose_numbers :], matrix, warnings))
+    ends = np.concatenate([np.frombuffer(table.ids, np.uint64).reshape(-1, 2) for table in tables])
+    lines = np.concatenate([np.frombuffer(table.lines, np.int64) for table in tables])
+    table_of = np.repeat(np.arange(len(tables)), [len(table.lines) for table in tables])
+    row_of = np.concatenate([np.arange(len(table.lines)) for table in tables])
     # Made in the order of their use, a shuffled file's edges lie together in memory, and later passes stay cheap.
-    ends = np.frombuffer(table.ids, np.uint64).reshape(-1, 2)
-    for i in np.lexsort((ends.min(axis=1), ends.max(axis=1))).tolist():
+    order = np.lexsort((lines, ends.min(axis=1), ends.max(axis=1)))
+    for which, i in zip(table_of[order].tolist(), row_of[order].tolist(), strict=True):
+        table, information = tables[which], matrices[which]
         if table.tag.dof == 6:
             information[i] = swap_blocks(information[i])
         pose = _pose(path, table, i)
@@ -96,14 +101,22 @@ def _connected_keys(path: Path, edges: list[GraphEdge]) -> list[int]:
     return keys
 
 
-def _mark_odometry(edges: list[GraphEdge], keys: list[int]) -> list[int]:
-    """Make each pose's first edge from the pose before into forward odometry. Return the poses that have none."""
+def _odometry_first(edges: list[GraphEdge], keys: list[int]) -> tuple[list[GraphEdge], list[int]]:
+    """Make each pose's first edge from the pose before into forward odometry, ahead of the loops that end there.
+
+    Returns the edges, and the poses that have no odometry.
+    """
     waiting = {key: before for before, key in pairwise(keys)}
-    for i, edge in enumerate(edges):
-        if waiting.get(edge.newest) == min(edge.key_from, edge.key_to):
-            del waiting[edge.newest]
-            edges[i] = replace(edge if edge.key_to == edge.newest else edge.reversed(), odometry=True)
-    return list(waiting)
+    ordered: list[GraphEdge] = []
+    for key, arriving in groupby(edges, lambda edge: edge.newest):
+        start = len(ordered)
+        for edge in arriving:
+            if waiting.get(key) == min(edge.key_from, edge.key_to):
+                del waiting[key]
+                ordered.insert(start, replace(edge if edge.key_to == key else edge.reversed(), odometry=True))
+            else:
+                ordered.append(edge)
+    return ordered, list(waiting)
 
 
 def _origin(path: Path, records: Records, keys: list[int], warnings: list[str]) -> GtsamPose:
