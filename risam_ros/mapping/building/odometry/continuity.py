@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 from risam_ros.mapping.building.frames import clean
 from risam_ros.mapping.building.lost_flag import LOST_VARIANCE, LostFlag
-from risam_ros.mapping.model.geometry import flattened, flaw_of, normalised, separation
+from risam_ros.mapping.model.geometry import flattened, flaw_of, normalised
 from risam_ros.mapping.model.inputs import Odometry
 from risam_ros.mapping.model.notices import Fault, Notices, seconds
 from risam_ros.mapping.model.settings import Settings
 
 from .buffer import OdometryBuffer
-from .jump_detector import Doubt, JumpDetector, Stamped, is_origin
+from .jump_detector import Doubt, JumpDetector, Motion, is_origin
 
 REWIND_NS, REWIND_MESSAGES = 1_000_000_000, 5
 """Time has gone back, and is not merely late, after this many messages in order that began this far in the past."""
@@ -81,11 +81,11 @@ class Continuity:
 
     def resume(self, buffer: OdometryBuffer) -> None:
         """Go on from a journal."""
-        tail = [Stamped(*sample) for sample in buffer.tail(200)]
-        if tail and buffer.frames:
+        if (frames := buffer.frames) and (samples := buffer.tail(200)):
+            tail = [Odometry(*sample, None, frames.odom_frame, frames.body_frame) for sample in samples]
             for a, b in pairwise(tail):
-                self._jump_detector.learn(a, b)
-            self._last = Odometry(*tail[-1], None, buffer.frames.odom_frame, buffer.frames.body_frame)
+                self._jump_detector.learn(Motion.between(a, b))
+            self._last = tail[-1]
             self._resumed_buffer = buffer
 
     def sort(self, raw: Odometry) -> list[Outcome]:
@@ -147,11 +147,12 @@ class Continuity:
         return []
 
     def _judge(self, last: Odometry, message: Odometry) -> list[Outcome]:
-        objection = self._objection_to(last, message)
+        step = Motion.between(last, message)
+        objection = self._objection_to(last, message, step)
         gap_ns = message.stamp_ns - last.stamp_ns
         if self._resumed_buffer is not None:
             # Odometry that began anew is nearer its own origin than it is to where the last run ended.
-            anew = objection or math.hypot(*message.pose[:3]) < separation(last.pose, message.pose)[0]
+            anew = objection or math.hypot(*message.pose[:3]) < step.distance
             anew = anew or (is_origin(message.pose) and len(self._resumed_buffer) > 1)
             if anew or gap_ns > RESUME_NS:
                 return [self._break(message, "does not go on from the journal", Join.JUMP if anew else Join.GAP)]
@@ -159,50 +160,49 @@ class Continuity:
             was_reset = is_origin(message.pose)
             if was_reset and is_origin(last.pose):
                 self._lost = False
-                return [self._accept(message, Join.MOTION)]
+                return [self._accept_motion(message, step)]
             join = Join.JUMP if objection or was_reset else Join.GAP
             return [self._break(message, "was reset" if was_reset else "is tracking again", join)]
         # Were a stamp that leapt ahead believed, the messages after it would look like a bag that has looped.
-        leapt = gap_ns > REWIND_NS and self._jump_detector.is_one_step_late(_stamped(last), _stamped(message))
-        if objection or leapt or self._doubt(last, message):
+        leapt = gap_ns > REWIND_NS and self._jump_detector.is_one_step_late(step)
+        if objection or leapt or self._doubt(step):
             self._suspect, self._objection = message, objection or ""
             return []
-        return [self._accept(message, Join.MOTION)]
+        return [self._accept_motion(message, step)]
 
     def _settle(self, last: Odometry, suspect: Odometry, message: Odometry) -> list[Outcome]:
         if message.stamp_ns == suspect.stamp_ns:
             return []
         self._suspect = None
-        a, b, c = map(_stamped, (last, suspect, message))
-        if c.stamp_ns < b.stamp_ns:
-            text = f"odom: the message at {seconds(b.stamp_ns)} is dated ahead of those around it; dropped"
+        if message.stamp_ns < suspect.stamp_ns:
+            text = f"odom: the message at {seconds(suspect.stamp_ns)} is dated ahead of those around it; dropped"
             self._notices.say(Fault.STAMP, text, "ahead")
             return []
+        step, following = Motion.between(last, suspect), Motion.between(suspect, message)
         if not self._objection:
-            return [self._accept(suspect, Join.MOTION, self._doubt(last, suspect, message))]
+            return [self._accept_motion(suspect, step, self._doubt(step, following))]
+        skipping = Motion.between(last, message)
         nearer_the_old = _frames(message) != _frames(suspect) or (
-            sum(separation(a.pose, c.pose)) < sum(separation(b.pose, c.pose))
+            skipping.distance + skipping.angle < following.distance + following.angle
         )
-        if nearer_the_old and not self._objection_to(last, message):
-            text = f"odom: the pose at {seconds(b.stamp_ns)} {self._objection} and came straight back; dropped"
+        if nearer_the_old and not self._objection_to(last, message, skipping):
+            text = f"odom: the pose at {seconds(suspect.stamp_ns)} {self._objection} and came straight back; dropped"
             self._notices.say(Fault.BAD_MESSAGE, text, "spike")
             return []
-        if _frames(suspect) == _frames(last) and self._jump_detector.is_new_pace(a, b, c):
-            return [self._accept(suspect, Join.MOTION)]
+        if _frames(suspect) == _frames(last) and self._jump_detector.is_new_pace(step, following):
+            return [self._accept_motion(suspect, step)]
         return [self._break(suspect, self._objection, Join.JUMP)]
 
-    def _objection_to(self, last: Odometry, message: Odometry) -> str | None:
+    def _objection_to(self, last: Odometry, message: Odometry, step: Motion) -> str | None:
         if _frames(message) != _frames(last):
             return f"changed its frames to '{message.odom_frame}' and '{message.body_frame}'"
-        return self._jump_detector.objection(_stamped(last), _stamped(message))
+        return self._jump_detector.objection(step)
 
-    def _doubt(self, *messages: Odometry) -> Doubt | None:
+    def _doubt(self, step: Motion, following: Motion | None = None) -> Doubt | None:
         """None where steps state their own noise, and across a restart, as a journal does not show a last halt."""
-        return (
-            self._jump_detector.doubt(*map(_stamped, messages))
-            if self._weighs_steps and self._resumed_buffer is None
-            else None
-        )
+        if not self._weighs_steps or self._resumed_buffer is not None:
+            return None
+        return self._jump_detector.doubt(step, following)
 
     def _break(self, message: Odometry, why: str, join: Join) -> Outcome:
         text = f"odom {why} at {seconds(message.stamp_ns)}; starting a new segment, which loops will pull into place"
@@ -210,18 +210,16 @@ class Continuity:
         self._lost = False
         return self._accept(message, join)
 
-    def _accept(self, message: Odometry, join: Join, doubt: Doubt | None = None) -> Outcome:
+    def _accept_motion(self, message: Odometry, step: Motion, doubt: Doubt | None = None) -> Outcome:
         if doubt:
             text = f"odom {doubt.reason} at {seconds(message.stamp_ns)}; keeping that step, but loops may undo it"
             self._notices.say(Fault.DOUBTFUL_STEP, text, doubt.reason.split()[0])
-        if self._last and join is Join.MOTION:
-            self._jump_detector.learn(_stamped(self._last), _stamped(message), doubt is not None)
+        self._jump_detector.learn(step, doubt is not None)
+        return self._accept(message, Join.MOTION, doubt)
+
+    def _accept(self, message: Odometry, join: Join, doubt: Doubt | None = None) -> Outcome:
         self._last, self._resumed_buffer = message, None
         return Step(message, join, doubt)
-
-
-def _stamped(message: Odometry) -> Stamped:
-    return Stamped(message.stamp_ns, message.pose)
 
 
 def _frames(message: Odometry) -> tuple[str, str]:
