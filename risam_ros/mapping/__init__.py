@@ -6,7 +6,7 @@ from .model.errors import JournalError
 from .model.geometry import IDENTITY, Pose
 from .model.inputs import Edge, Fix, Input, Loop, Odometry, Transform, Unreadable
 from .model.notices import Fault, Notice
-from .model.results import LoopStatus, MapEdge, MapKeyframe, Snapshot, Source, Status
+from .model.results import LoopStatus, MapEdge, MapFix, MapKeyframe, Slip, Snapshot, Source, Status
 from .model.settings import Settings
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "Loop",
     "LoopStatus",
     "MapEdge",
+    "MapFix",
     "MapKeyframe",
     "Mapper",
     "Notice",
@@ -26,6 +27,7 @@ __all__ = [
     "Pose",
     "Report",
     "Settings",
+    "Slip",
     "Snapshot",
     "Source",
     "Status",

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, cast
 
 from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose
-from risam_ros.mapping import LoopStatus, Snapshot, Source
+from risam_ros.mapping import LoopStatus, Notice, Slip, Snapshot, Source
 from risam_ros.mapping.model.geometry import swap_blocks, to_pose2, to_pose3
 from risam_ros.solver.components import Components
 
@@ -49,6 +49,10 @@ class SolvedMap:
     loops: tuple[LoopRow, ...]
     stamps_ns: Mapping[int, int] | None = None
     """Each pose's time. A graph file has none, nor have edges with empty headers: then the keys stand in."""
+    doubts: tuple[Notice, ...] = ()
+    learnt: Mapping[str, float | str] = field(default_factory=dict)
+    slips: tuple[Slip, ...] = ()
+    """These three are as in `Snapshot`, but a slip's ids are keys."""
 
     def adrift(self) -> list[int]:
         """The poses that neither odometry nor an accepted loop ties to the first."""
@@ -75,4 +79,7 @@ class SolvedMap:
             tuple(edges),
             tuple(LoopRow.from_status(loop, ends.get(loop.id)) for loop in snapshot.loops),
             {key[k.id]: k.stamp_ns for k in keyframes} if any(k.stamp_ns for k in keyframes) else None,
+            snapshot.doubts,
+            snapshot.learnt,
+            tuple(replace(slip, from_id=key[slip.from_id], to_id=key[slip.to_id]) for slip in snapshot.slips),
         )

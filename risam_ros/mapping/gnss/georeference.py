@@ -19,6 +19,7 @@ import pymap3d
 from risam_ros.mapping.model.geometry import Matrix, Pose, from_gtsam, to_pose2, to_pose3
 from risam_ros.mapping.model.inputs import Fix
 from risam_ros.mapping.model.notices import Fault, Notices
+from risam_ros.mapping.model.results import MapFix
 
 from .alignment import LEAST_FIXES, align, last_is_in_line
 from .factor import DEFAULT_SIGMAS_M, covariance_of, fix_factor, stated_covariance
@@ -90,6 +91,8 @@ class Georeference:
         self._notices = notices
         self._segments: dict[int, _Segment] = {}
         self.datum: Datum | None = None
+        self.fixes: list[MapFix] = []
+        """Each fix that has become a factor."""
 
     def add(self, placed: PlacedFix, estimate: Estimate) -> FixBatch:
         """What to give the solver now: perhaps not this fix, perhaps earlier ones. `estimate` is `RiSAM.estimate`."""
@@ -186,6 +189,8 @@ class Georeference:
             antenna = np.array(placed.antenna[: 2 if self._planar else 3], float)
             batch.factors.add(fix_factor(GROUND_KEY, placed.key, antenna, measured[:size], covariance_of(fix, size)))
             batch.ids.append(placed.id)
+            x, y, z = (measured + self.datum.in_map).tolist()
+            self.fixes.append(MapFix(placed.id, placed.key, placed.antenna, (x, y, z if size == 3 else math.nan)))
         return batch
 
     def _pose(self, pose: Pose) -> Any:

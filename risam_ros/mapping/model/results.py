@@ -1,7 +1,8 @@
 """What the mapping layer reports."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from .geometry import PLANAR_AXES, Matrix, Pose
 from .inputs import Edge, Fix, Measurement
+from .notices import Notice
 
 
 class Status(IntEnum):
@@ -90,6 +92,28 @@ class MapEdge:
 
 
 @dataclass(frozen=True, slots=True)
+class MapFix:
+    """A GNSS fix that was given to the solver."""
+
+    id: int
+    keyframe_id: int
+    antenna: tuple[float, ...]
+    """x, y, z in the keyframe's body frame."""
+    position: tuple[float, ...]
+    """x, y, z in the map frame, as measured. z is NaN if the altitude was not used."""
+
+
+@dataclass(frozen=True, slots=True)
+class Slip:
+    """A stretch of odometry that the loops showed to be wrong, between two keyframes."""
+
+    from_id: int
+    to_id: int
+    from_stamp_ns: int
+    to_stamp_ns: int
+
+
+@dataclass(frozen=True, slots=True)
 class Snapshot:
     """The whole map at one moment."""
 
@@ -100,6 +124,12 @@ class Snapshot:
     """Odometry, and every loop that was judged."""
     loops: tuple[LoopStatus, ...]
     """Every loop and fix by id, also those that wait, and the latest of those that were repeats or refused."""
+    doubts: tuple[Notice, ...] = ()
+    """The warnings about the map that still stand. Each slip has one."""
+    learnt: Mapping[str, float | str] = field(default_factory=dict)
+    """The values that were learnt from the data, by the name of the ROS parameter that would set them."""
+    slips: tuple[Slip, ...] = ()
+    fixes: tuple[MapFix, ...] = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -128,7 +128,8 @@ class Estimator:
             accepted = self.status_table.statuses[loop.id].accepted
             edges.append(MapEdge(loop.from_id, loop.to_id, loop.pose, loop.covariance, loop.id, accepted))
         loops = sorted([*self.status_table.statuses.values(), *turned_away], key=lambda status: status.id)
-        return Snapshot(self._planar, tuple(keyframes[i] for i in self._order()), tuple(edges), tuple(loops))
+        path = tuple(keyframes[i] for i in self._order())
+        return Snapshot(self._planar, path, tuple(edges), tuple(loops), fixes=tuple(self._georeference.fixes))
 
     def _rows(self) -> Matrix:
         values, map_from_graph = self._estimate(), self._georeference.map_from_graph(self._estimate)
