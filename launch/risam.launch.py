@@ -1,7 +1,9 @@
 """Starts the risam node and, on request, RViz and a replay. `--show-args` lists the arguments."""
 
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 
+import yaml
 from ament_index_python.packages import get_package_share_directory
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
@@ -33,6 +35,24 @@ def existing(name, value):
     return str(path)
 
 
+def overriding(params_file, values):
+    """A parameter file that gives `values` under every node name that `params_file` uses.
+
+    rcl merges parameters by node name and not by file, so a file's `risam:` would beat a later `/**`.
+    """
+
+    def replaced(blocks):
+        if not isinstance(blocks, dict):
+            raise ValueError(f"params_file:={params_file}: parameters belong under a node's name and ros__parameters")
+        return {name: dict(values) if name == "ros__parameters" else replaced(inner) for name, inner in blocks.items()}
+
+    # BaseLoader leaves names as text, as rcl does.
+    blocks = yaml.load(Path(params_file).read_bytes(), yaml.BaseLoader)
+    with NamedTemporaryFile("w", prefix="launch_params_", delete=False) as file:
+        yaml.safe_dump(replaced(blocks), file)
+    return file.name
+
+
 def nodes(context):
     given = {name: LaunchConfiguration(name).perform(context) for name in ARGUMENTS}
     bag = given["bag"] and existing("bag", given["bag"])
@@ -47,7 +67,7 @@ def nodes(context):
         "output": "screen",
     }
 
-    parameters = replay + files + clock
+    parameters = replay + files + clock + [overriding(file, values) for file in files for values in clock]
     actions = [Node(package="risam_ros", executable="risam_node", parameters=parameters, on_exit=Shutdown(), **common)]
     if bag:
         arguments = ["play", bag, *(["--clock"] if sim_time else [])]

@@ -10,6 +10,7 @@ import pytest
 import rclpy
 import yaml
 from nav_msgs.msg import Path as PathMessage
+from rcl_interfaces.srv import GetParameters
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
@@ -51,3 +52,25 @@ def test_a_missing_file_stops_the_launch_and_is_named(argument, tmp_path):
     result = subprocess.run([*LAUNCH, f"{argument}:={missing}"], capture_output=True, text=True, timeout=120)
     assert result.returncode != 0
     assert f"there is no {missing}" in result.stdout + result.stderr
+
+
+def test_use_sim_time_wins_over_a_parameter_file_that_names_the_node(tmp_path):
+    graph, parameters, namespace = tmp_path / "a.g2o", tmp_path / "robot.yaml", f"clock_{os.getpid()}"
+    graph.write_text("EDGE_SE2 0 1 1 0 0 100 0 0 100 0 100\n")
+    parameters.write_text(yaml.safe_dump({f"/{namespace}/risam": {"ros__parameters": {"use_sim_time": False}}}))
+    arguments = {"bag": graph, "params_file": parameters, "namespace": namespace, "use_sim_time": "true"}
+
+    context = rclpy.Context()
+    context.init([])
+    node, executor = rclpy.create_node("asker", context=context), SingleThreadedExecutor(context=context)
+    client = node.create_client(GetParameters, f"/{namespace}/risam/get_parameters")
+    process = subprocess.Popen([*LAUNCH, *(f"{k}:={v}" for k, v in arguments.items())], start_new_session=True)
+    try:
+        assert client.wait_for_service(120)
+        answer = client.call_async(GetParameters.Request(names=["use_sim_time"]))
+        rclpy.spin_until_future_complete(node, answer, executor, 60)
+        assert answer.result().values[0].bool_value
+    finally:
+        os.killpg(process.pid, signal.SIGINT)
+        process.wait(60)
+        context.shutdown()
