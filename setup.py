@@ -13,11 +13,14 @@ from setuptools import Command, Distribution, setup
 
 HERE = Path(__file__).resolve().parent
 REQUIRES = [
-    "gtsam>=4.3.0,<5",
+    "gtsam>=4.3.0,<5; python_version >= '3.11'",
+    "gtsam>=4.3a1,<5; python_version < '3.11'",
     "joblib>=1.4",
-    "matplotlib>=3.7",
+    "matplotlib>=3.6",
     "networkx>=2.8",
     "numpy>=1.26",
+    "orjson>=3.9",
+    "plotly>=5.15",
     "pymap3d>=3.0",
     "pyyaml>=6",
     "rosbags>=0.11",

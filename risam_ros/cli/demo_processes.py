@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from typing import IO
 
 from risam_ros import RisamError
+from risam_ros.solver.compat import run_module
 
 # -P: a folder called risam_ros in the working directory must not stand in for the installed package.
-NODE = ("-P", "-m", "risam_ros.ros.node.main")
-PLAYER = ("-P", "-m", "risam_ros.cli", "play")
+NODE = run_module("risam_ros.ros.node.main")
+PLAYER = (*run_module("risam_ros.cli"), "play")
 
 # Their ports lie above Linux's ephemeral range, and robots seldom use them.
 _DOMAINS = range(215, 232)
@@ -36,6 +37,8 @@ def isolate_dds() -> None:
     for name in _WAYS_OFF_THIS_MACHINE:
         os.environ.pop(name, None)
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"  # Humble knows no discovery range.
     os.environ["ROS_DOMAIN_ID"] = str(next(filter(_is_unused, _DOMAINS), _DOMAINS[0]))
 
 

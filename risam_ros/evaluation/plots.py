@@ -37,7 +37,9 @@ def plot(name: str, store: ResultStore) -> Path:
             axes.set_ylabel(label)
     drawn = methods_of([result for results in worlds.values() for result in results])
     handles = [Line2D([], [], label=METHODS[each].label.replace("`", ""), **_style(name, each)) for each in drawn]
-    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
+    # Matplotlib 3.6 cannot make room for a figure's legend by itself.
+    figure.set_layout_engine("constrained", rect=(0, margin := 0.7 / figure.get_figheight(), 1, 1 - margin))
+    figure.legend(handles=handles, loc="lower center", ncols=5, frameon=False)
     path = store.directory / f"{name}.png"
     figure.savefig(path, dpi=100)
     return path

@@ -27,20 +27,21 @@ _PROFILE = f"""<?xml version="1.0" encoding="UTF-8"?>
   </participant>
 </profiles>
 """
-_VARIABLE, _JAZZY_VARIABLE = "FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE"
-_JAZZY_RCLPY = "7."
+_VARIABLE, _OLD_VARIABLE = "FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE"
+_LAST_OLD_RCLPY = 7
+"""Jazzy's."""
 
 
 @contextmanager
 def roomy_shared_memory() -> Iterator[None]:
     """Create the first node within this. It does nothing if the user has set Fast DDS up, or uses another DDS."""
-    is_set_up = any(map(os.environ.get, (_VARIABLE, _JAZZY_VARIABLE, "FASTDDS_BUILTIN_TRANSPORTS")))
+    is_set_up = any(map(os.environ.get, (_VARIABLE, _OLD_VARIABLE, "FASTDDS_BUILTIN_TRANSPORTS")))
     if is_set_up or any(Path().glob("DEFAULT_FAST*_PROFILES.xml")):
         yield
         return
     variable = _VARIABLE
     with suppress(metadata.PackageNotFoundError):
-        variable = _JAZZY_VARIABLE if metadata.version("rclpy").startswith(_JAZZY_RCLPY) else _VARIABLE
+        variable = _OLD_VARIABLE if int(metadata.version("rclpy").partition(".")[0]) <= _LAST_OLD_RCLPY else _VARIABLE
     with tempfile.NamedTemporaryFile("w", suffix=".xml") as file:
         file.write(_PROFILE)
         file.flush()

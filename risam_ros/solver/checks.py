@@ -8,6 +8,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from .compat import extract
 from .engine import Measurement
 from .errors import InvalidFactorError, InvalidParameterError, InvalidValueError
 from .variables import name_of, pack, unpack
@@ -38,7 +39,7 @@ def checked_values(values: gtsam.Values | None, known: Container[int]) -> dict[i
         if key in known:
             raise InvalidValueError(f"variable {name_of(key)} already has a value: give each variable's only once")
     if variables and not _is_finite(values):
-        key = next(key for key in variables if not _is_finite(values.extract([key])))
+        key = next(key for key in variables if not _is_finite(extract(values, [key])))
         raise InvalidValueError(f"the initial value of variable {name_of(key)} is not finite")
     return variables
 
@@ -146,7 +147,7 @@ def _without_kernel(factor: gtsam.NoiseModelFactor) -> gtsam.NoiseModelFactor:
         if jacobians is not None:
             shrink = math.sqrt(noise.robust().weight(math.sqrt(noise.noise().squaredMahalanobisDistance(residual))))
             rows = np.linalg.solve(noise.noise().R(), factor.linearize(values).jacobian()[0]) / max(shrink, 1e-12)
-            ends = np.cumsum([values.extract([key]).dim() for key in keys])
+            ends = np.cumsum([extract(values, [key]).dim() for key in keys])
             for index, block in enumerate(np.split(rows, ends[:-1], axis=1)):
                 jacobians[index] = np.asfortranarray(block)
         return residual

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from risam_ros.mapping.model.errors import JournalError
 from risam_ros.mapping.model.records import NewMap, Record
+from risam_ros.solver.compat import sqlite_error_name
 
 from .record_text import decode, encode
 
@@ -159,7 +160,7 @@ def _damaged(path: Path, why: object) -> JournalError:
 
 
 def _explained(path: Path, error: Exception) -> JournalError:
-    name = getattr(error, "sqlite_errorname", "")
+    name = sqlite_error_name(error)
     if name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
         free = ""
         with suppress(OSError):

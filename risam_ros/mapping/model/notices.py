@@ -1,7 +1,8 @@
 """What the user should hear about. docs/warnings.md says what to do for each fault."""
 
 from dataclasses import dataclass
-from enum import StrEnum
+
+from risam_ros.solver.compat import StrEnum
 
 
 class Fault(StrEnum):

@@ -16,6 +16,7 @@ from queue import SimpleQueue
 
 from risam_ros.mapping import Fault, LoopStatus, Notice, Settings
 from risam_ros.mapping.model.records import NewMap, Record, SolverRecord
+from risam_ros.solver.compat import OWN_PROCESS_GROUP, run_module
 
 from .protocol import CaughtUp, Failed, Progress, Save, Saved, Start
 
@@ -159,7 +160,7 @@ class Supervisor:
 
 
 def _spawn(connection: Connection) -> subprocess.Popen[bytes]:
-    command = [sys.executable, "-P", "-m", "risam_ros.ros.worker.worker", str(connection.fileno()), str(os.getpid())]
+    command = [sys.executable, *run_module("risam_ros.ros.worker.worker"), str(connection.fileno()), str(os.getpid())]
     # Its matrices are 6x6, where threads only spin on the core that the node needs.
     environment = {
         "OPENBLAS_NUM_THREADS": "1",
@@ -168,7 +169,7 @@ def _spawn(connection: Connection) -> subprocess.Popen[bytes]:
     }
     # In a group of its own, it is spared the terminal's Ctrl-C, and is ended by the node in good order.
     return subprocess.Popen(
-        command, pass_fds=[connection.fileno()], stdin=subprocess.DEVNULL, env=environment, process_group=0
+        command, pass_fds=[connection.fileno()], stdin=subprocess.DEVNULL, env=environment, **OWN_PROCESS_GROUP
     )
 
 

@@ -5,6 +5,7 @@ from collections import defaultdict, deque
 import gtsam
 import numpy as np
 
+from ..compat import dims, extract
 from ..components import WORLD, Components
 from .problem import Term
 
@@ -42,9 +43,9 @@ def undetermined(new_keys: list[int], terms: list[Term], values: gtsam.Values) -
 
 def _determines(term: Term, key: int, values: gtsam.Values) -> bool:
     linear = term.factor.linearize(values)
-    keys, dims = linear.keys(), values.extract(term.keys).dims()
-    start = sum(dims[other] for other in keys[: keys.index(key)])
-    return bool(np.linalg.matrix_rank(linear.jacobian()[0][:, start : start + dims[key]]) == dims[key])
+    keys, sizes = linear.keys(), dims(extract(values, term.keys))
+    start = sum(sizes[other] for other in keys[: keys.index(key)])
+    return bool(np.linalg.matrix_rank(linear.jacobian()[0][:, start : start + sizes[key]]) == sizes[key])
 
 
 class Pieces:

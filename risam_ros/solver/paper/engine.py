@@ -7,6 +7,7 @@ from typing import Any
 import gtsam
 
 from ..chi2 import chi2_quantile
+from ..compat import dims
 from ..engine import Measurement
 from ..params import RiSAMParams
 from ..results import Reason, Verdict
@@ -90,19 +91,19 @@ class PaperEngine:
 
     def _add(self, terms: list[Term], variables: gtsam.Values) -> list[int]:
         """Take in factors and variables. Returns the variables that no known inlier determines, which are held."""
-        first, dims = self._published.empty(), variables.dims()
+        first, sizes = self._published.empty(), dims(variables)
         self._published.insert(variables)
         self._problem.add_variables(variables)
         self._tree.add_variables(variables)
         for term in terms:
             self._terms[term.index] = term
             self._problem.add(term)
-        held = undetermined(list(dims), terms, self._published)
+        held = undetermined(list(sizes), terms, self._published)
         if held:
             self._tree.use_qr()  # So weak a hold is lost in Cholesky's rounding.
-            self._tree.stage({~key: hold(key, dims[key]) for key in held})
+            self._tree.stage({~key: hold(key, sizes[key]) for key in held})
             if first:  # Held more firmly, so that later pieces move to this one.
-                self._gauge = held[0], dims[held[0]]
+                self._gauge = held[0], sizes[held[0]]
                 self._tree.stage({~held[0]: hold(*self._gauge, sigma=1.0)})
         return held
 

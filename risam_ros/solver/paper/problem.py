@@ -8,6 +8,7 @@ import gtsam
 import numpy as np
 from numpy.typing import NDArray
 
+from ..compat import dims, extract, stacked
 from ..kernel import MU_FINAL, sig_cost, sig_weight
 from .line_search import Cost
 
@@ -78,7 +79,7 @@ class Problem:
 
     def add_variables(self, values: gtsam.Values) -> None:
         self._theta.insert(values)
-        for key, dim in values.dims().items():
+        for key, dim in dims(values).items():
             self.delta.insert(key, np.zeros(dim))
             self._keys.append(key)
             self._key_of_row += [key] * dim
@@ -108,10 +109,10 @@ class Problem:
 
     def fluid_relinearization(self) -> list[Term]:
         """Move the linearisation point of each variable that has strayed from it, and return the factors on those."""
-        rows = np.flatnonzero(np.abs(self.delta.vector(self._keys)) > RELINEARIZE_THRESHOLD)
+        rows = np.flatnonzero(np.abs(stacked(self.delta, self._keys)) > RELINEARIZE_THRESHOLD)
         strayed = sorted({self._key_of_row[row] for row in rows.tolist()})
         if strayed:
-            moved = self.estimate.extract(strayed)
+            moved = extract(self.estimate, strayed)
             self._theta.update(moved)
             self.delta.update(moved.zeroVectors())
         return self.touching(strayed)

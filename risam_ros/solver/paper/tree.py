@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import gtsam
 
+from ..compat import top_of_tree
 from ..gtsam_errors import GTSAM_ERRORS
 
 
@@ -43,12 +44,7 @@ class BayesTree:
         keys = set(keys)
         if self._isam is None:  # All of it is about to be built.
             return set(self._variables.keys())
-        params, marked = gtsam.ISAM2UpdateParams(), gtsam.KeyList()
-        for key in keys:
-            if self._isam.valueExists(key):
-                marked.push_back(key)
-        params.extraReelimKeys = marked
-        return keys.union(self._isam.predictUpdateInfo(gtsam.NonlinearFactorGraph(), gtsam.Values(), params)[0])
+        return keys | top_of_tree(self._isam, filter(self._isam.valueExists, keys))
 
     def update(
         self, changes: dict[int, gtsam.LinearContainerFactor | None], newest: Iterable[int]
