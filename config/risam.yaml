@@ -33,11 +33,11 @@
       reliable: false
       # ignore derives step noise from the motion; step takes each message's covariance as the noise of its step.
       covariance: "ignore"
-      # Position drift after 1 m; it grows with the root. [m]
+      # Position drift after 1 m; it grows with the square root of the distance. [m]
       translation_sigma: 0.05
-      # Rotation drift after 1 m; it grows with the root. [rad]
+      # Rotation drift after 1 m; it grows with the square root of the distance. [rad]
       rotation_sigma: 0.015
-      # Rotation drift after turning 1 rad; it grows with the root. [rad]
+      # Rotation drift after turning 1 rad; it grows with the square root of the angle. [rad]
       turn_sigma: 0.02
       # A step longer than this, and out of keeping with the recent ones, is a jump; 0 trusts every step. [m]
       jump_distance: 1.5

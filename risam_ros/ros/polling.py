@@ -24,7 +24,7 @@ class Gate(ReentrantCallbackGroup):
 
 
 def drain(subscription: Any, callback: Callable[[Any], None], limit_s: float) -> None:
-    """Hand over the messages that are queued, for so long at most."""
+    """Pass the queued messages to the callback, until none is left or the time limit is reached."""
     deadline = time.monotonic() + limit_s
     while time.monotonic() < deadline:
         with subscription.handle:

@@ -31,7 +31,7 @@ REMEMBERED_REFUSALS = 10_000
 class Built:
     records: list[Record]
     statuses: list[LoopStatus]
-    """Only of measurements turned away on arrival, which leave no record. The estimator speaks for the rest."""
+    """Only of measurements turned away on arrival, which leave no record. The estimator reports on the rest."""
     notices: list[Notice]
 
 

@@ -28,7 +28,7 @@ class FrameTree:
         return self._links[frame][0] if frame in self._links else None
 
     def extrinsic(self, body: str, sensor: str, off_the_robot: tuple[str, ...]) -> gtsam.Pose3 | None:
-        """body_from_sensor. None if no chain joins them but one through the frames that are not on the robot."""
+        """body_from_sensor, or None unless a chain of frames on the robot joins the two."""
         above_body = self._ancestors(body, off_the_robot)
         for frame, frame_from_sensor in self._ancestors(sensor, off_the_robot).items():
             if frame in above_body:

@@ -19,7 +19,11 @@ class LostFlag:
         self._usual = math.inf
 
     def is_raised(self, covariance: Matrix | None, has_pose: bool = True) -> bool:
-        """A variance that was always huge, grew so, or was unset until now, is no flag. RTAB-Map may double its own."""
+        """Whether tracking is lost: the variance is huge, and either leapt there or comes with no pose.
+
+        One that was always huge, or grew gradually, does not count. After an unset variance only RTAB-Map's own value
+        counts, up to twice that, since RTAB-Map may double it.
+        """
         variance = position_variance(covariance)
         leapt = self._usual < LOST_VARIANCE / 10 and (self._usual > 0 or variance <= 2 * LOST_VARIANCE)
         raised = variance >= LOST_VARIANCE and (leapt or not has_pose)

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from risam_ros.mapping.model.geometry import Matrix
 
 LEAST_FIXES = 8
-"""That must agree. They must also be most of those tried, so that chance agreement among bad fixes does not count."""
+"""How many fixes must agree. They must also be most of those tried, so that bad ones cannot agree by chance."""
 _MOST_TRIED, _TRIMS = 24, 4
 _DRIFT = 0.05
 """Odometry error over distance that the fit tolerates."""
 _LEAST_SPREAD_SIGMAS = 3.0
-"""A receiver's error wanders slowly, so more fixes are no substitute for travelling well beyond it."""
+"""How far the fixes must spread, in sigmas. A receiver's error changes slowly, so more fixes cannot replace that."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -73,7 +73,7 @@ def _closest(source: NDArray, target: NDArray, sigmas: Matrix) -> NDArray[np.int
 
 
 def _trimmed_fit(source: NDArray, target: NDArray) -> tuple[complex, complex]:
-    """It places the map for good, so it must not rest on jumps that a generous stated sigma has let through."""
+    """Fit again without the worst points, since a large stated sigma lets jumps through and this fit is final."""
     turn, shift = _fit(source, target)
     for _ in range(_TRIMS):
         errors = np.abs(turn * source + shift - target)

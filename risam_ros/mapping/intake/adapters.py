@@ -147,7 +147,7 @@ def _in_arrival_order(edges: Iterable[Edge]) -> list[Edge]:
 
 
 def _forwards(edge: Edge) -> Edge:
-    """Odometry from the older key to the newer. A pose that is none goes on as it is, to be refused with a reason."""
+    """Odometry from the older key to the newer. An invalid pose is passed on unchanged, to be refused later."""
     if edge.key_from <= edge.key_to or flaw_of(edge.pose):
         return edge
     pose = to_pose3(edge.pose)
@@ -160,7 +160,7 @@ def _origin(pose: Pose | None) -> Pose:
 
 
 def _covariance(information: Any) -> Matrix | None:
-    """None where RTAB-Map does not know, for which it writes the identity."""
+    """None for the identity matrix, which RTAB-Map writes when the covariance is unknown."""
     matrix = np.array(information, float).reshape(6, 6)
     if not np.isfinite(matrix).all() or np.array_equal(matrix, np.eye(6)):
         return None

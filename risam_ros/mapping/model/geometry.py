@@ -44,7 +44,7 @@ def to_pose3(pose: Pose) -> gtsam.Pose3:
 
 
 def to_pose2(pose: Pose) -> gtsam.Pose2:
-    """The pose's shadow on the ground."""
+    """The pose projected onto the ground plane: x, y and yaw."""
     x, y, _, qx, qy, qz, qw = pose
     return gtsam.Pose2(x, y, math.atan2(2 * (qw * qz + qx * qy), qw * qw + qx * qx - qy * qy - qz * qz))
 

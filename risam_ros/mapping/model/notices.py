@@ -60,5 +60,5 @@ class Notices:
 
 
 def seconds(stamp_ns: int) -> str:
-    """A stamp for people."""
+    """A stamp as text, in seconds."""
     return f"{stamp_ns / 1e9:.3f} s"

@@ -67,9 +67,15 @@ class Settings:
         "`ignore` derives step noise from the motion; `step` takes each message's covariance as the noise of its step.",
         choices=("ignore", "step"),
     )
-    odometry_translation_sigma: float = _setting(0.05, "Position drift after 1 m; it grows with the root.", "m")
-    odometry_rotation_sigma: float = _setting(0.015, "Rotation drift after 1 m; it grows with the root.", "rad")
-    odometry_turn_sigma: float = _setting(0.02, "Rotation drift after turning 1 rad; it grows with the root.", "rad")
+    odometry_translation_sigma: float = _setting(
+        0.05, "Position drift after 1 m; it grows with the square root of the distance.", "m"
+    )
+    odometry_rotation_sigma: float = _setting(
+        0.015, "Rotation drift after 1 m; it grows with the square root of the distance.", "rad"
+    )
+    odometry_turn_sigma: float = _setting(
+        0.02, "Rotation drift after turning 1 rad; it grows with the square root of the angle.", "rad"
+    )
     odometry_jump_distance: float = _setting(
         1.5, "A step longer than this, and out of keeping with the recent ones, is a jump; 0 trusts every step.", "m"
     )

@@ -1,4 +1,4 @@
-"""The standing of every loop and fix in one map."""
+"""The current status of every loop and fix in one map, and the changes not yet reported."""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""map -> odom on /tf, as REP 105 has it, with an eye on what others broadcast."""
+"""Broadcasts map -> odom on /tf, as in REP 105, and detects conflicts with what others broadcast."""
 
 from collections import deque
 from collections.abc import Callable

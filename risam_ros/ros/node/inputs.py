@@ -1,4 +1,4 @@
-"""Subscriptions that say why nothing arrives."""
+"""The node's subscriptions, which warn with the likely cause when no messages arrive."""
 
 import time
 from collections import Counter

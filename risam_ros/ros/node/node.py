@@ -32,7 +32,7 @@ from .services import Services
 
 _CLOCK_SKEW_NS = 60_000_000_000
 _CHORE_S = 0.002
-"""The longest that work which can wait may keep odometry waiting."""
+"""The longest that work which is not urgent may delay an odometry message."""
 
 
 class RisamNode:

@@ -37,7 +37,7 @@ class Saved:
 
 @dataclass(frozen=True)
 class Failed:
-    """A worker's last words. `judging` is the id of the loop or fix that it had in hand."""
+    """Sent by a worker that is about to exit on an error. `judging` is the id of the loop or fix it was solving."""
 
     error: str
     judging: int | None

@@ -152,7 +152,7 @@ class Supervisor:
                 self.progress = message
 
     def _fail_saves(self, error: str) -> None:
-        """A save may be what the worker failed on, so it is not put to the next one."""
+        """A save may have caused the failure, so it is not sent to the next worker."""
         with self._lock:
             saves, self._saves = self._saves, {}
         for ticket, (_, future) in saves.items():

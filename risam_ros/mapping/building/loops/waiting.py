@@ -9,7 +9,7 @@ from risam_ros.mapping.model.inputs import Edge, Fix, Measurement
 
 @dataclass(frozen=True, slots=True)
 class Need:
-    """A time, a key, or with neither a link in TF."""
+    """What a measurement waits for: a time, a key, or, if neither is given, a link in TF."""
 
     reason: str
     stamp_ns: int | None = None

@@ -1,4 +1,4 @@
-"""The odometry pose at any past time."""
+"""A buffer of odometry, which gives the pose at any past time."""
 
 from array import array
 from bisect import bisect_right
@@ -53,7 +53,7 @@ class OdometryBuffer:
         self.latest_ns = sample.stamp_ns
 
     def hold(self, stamp_ns: int) -> None:
-        """Note that the last sample still stands."""
+        """Note that the robot is still at the last sample at this time."""
         self._still_until[-1] = self.latest_ns = stamp_ns
 
     def mark_keyframe(self) -> None:

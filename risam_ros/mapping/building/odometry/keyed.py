@@ -83,7 +83,7 @@ class KeyedOdometry:
         return self._name_start(edge, newest, IDENTITY, None)
 
     def _name_start(self, edge: Edge, parent: int | None, pose: Pose, covariance: Matrix | None) -> int:
-        """An edge seldom tells the time of its start. Its end's stands in, until an edge that ends there comes."""
+        """Make the keyframe for `key_from`. If its time is not given, use the edge's until an edge ends there."""
         stamp_ns = edge.stamp_ns if edge.from_stamp_ns is None else edge.from_stamp_ns
         keyframe = self._keyframes.make(stamp_ns, edge.key_from, parent, pose, covariance)
         if edge.from_stamp_ns is None:

@@ -109,7 +109,7 @@ class Keyframes:
         return not self._of_edges or stamp_ns > self._of_edges[-1][0]
 
     def locate(self, stamp_ns: int) -> Place | None:
-        """Always from the keyframe at or before that time, which does not change with what has arrived since."""
+        """The pose at that time, relative to the keyframe at or before it, so later messages cannot change it."""
         chain = self._of_odom if self._settings.keyframe_from_odom and self._of_odom else self._of_edges
         seen = self.odometry_buffer.at(stamp_ns)
         if seen is None:
@@ -124,7 +124,7 @@ class Keyframes:
         return Place(chain[index][1], start[2].between(odom_from_body), (stamp_ns - chain[index][0]) / 1e9)
 
     def correct(self, keyframe: int, map_from_keyframe: Pose) -> None:
-        """Take the solver's word on a keyframe, and so on the odom frame if that keyframe is in the current one."""
+        """Update map_from_odom from a keyframe's solved pose, if that keyframe is in the current odom frame."""
         stamp_ns = self.stamps[keyframe]
         # An edge can overtake the odometry message for its time.
         ahead = self.odometry_buffer.latest_ns is None or stamp_ns > self.odometry_buffer.latest_ns
