@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from risam_ros.mapping.model.geometry import IDENTITY, Pose, separation
 from risam_ros.mapping.model.inputs import Odometry
@@ -30,7 +30,7 @@ class Motion(NamedTuple):
     duration: float
 
     @classmethod
-    def between(cls, a: Odometry, b: Odometry) -> Self:
+    def between(cls, a: Odometry, b: Odometry) -> "Motion":
         return cls(a.pose, b.pose, *separation(a.pose, b.pose), max(b.stamp_ns - a.stamp_ns, 1) / 1e9)
 
 
