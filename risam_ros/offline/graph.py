@@ -6,7 +6,7 @@ from itertools import count, groupby, pairwise
 
 import numpy as np
 
-from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose, PoseGraph
+from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose, PoseGraph, with_pieces_placed
 from risam_ros.formats.output.solved_map import LoopRow, SolvedMap
 from risam_ros.mapping import LoopStatus, Source, Status
 from risam_ros.mapping.building.loops.repeats import RepeatFinder
@@ -33,7 +33,8 @@ def solve_graph(
     )
     estimate, reckoned = solver.risam.estimate(), graph.dead_reckoning()
     pose_at = estimate.atPose2 if graph.planar else estimate.atPose3
-    return SolvedMap({key: pose_at(key) for key in reckoned}, reckoned, kept, rows)
+    poses = with_pieces_placed(graph, {key: pose_at(key) for key in reckoned})
+    return SolvedMap(poses, with_pieces_placed(graph, reckoned), kept, rows)
 
 
 def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object]) -> Iterator[None]:

@@ -237,3 +237,15 @@ def test_solving_a_bag_needs_no_ros(tmp_path):
     )
     subprocess.run([sys.executable, "-c", without_ros, "solve", bag, "-o", tmp_path / "out"], check=True, timeout=300)
     assert len(Output(tmp_path / "out").ends("accepted")) == 3
+
+
+@pytest.mark.parametrize("space", ["2d", "3d"])
+def test_a_graph_in_pieces_is_solved_whole_and_each_piece_stays_at_its_vertex(tmp_path, capsys, space):
+    graph = laps(planar=space == "2d", count=1)[0]
+    poses = graph.dead_reckoning()
+    edges = [edge for edge in graph.edges if edge.odometry and edge.key_to not in (8, 15, 16)]
+    write_g2o(tmp_path / "pieces.g2o", edges, poses)
+    assert main(["solve", str(tmp_path / "pieces.g2o"), "-o", str(tmp_path)]) == 0
+    assert "in 3 disconnected pieces" in capsys.readouterr().err
+    rows = np.loadtxt(tmp_path / "trajectory.tum")
+    np.testing.assert_allclose(rows[:, :3], [[key, pose.x(), pose.y()] for key, pose in poses.items()], atol=1e-6)

@@ -7,26 +7,31 @@ import numpy as np
 
 from risam_ros.formats.errors import FileError
 
-from .records import Table
+from .records import Table, Tag
 
 MatrixKind = Literal["information", "sqrt-information", "covariance"]
 
 ASSUMED_SIGMA_M = 0.1
 ASSUMED_SIGMA_RAD = 0.05
-_UNMEASURED_INFORMATION = 1e-4
+FREE_INFORMATION = 1e-6
+"""For an axis that a loop leaves free: a variance of 1e6, as front ends write it."""
+_WEAK_INFORMATION = 1e-4
+"""For an axis that odometry leaves free, where nothing else may hold the pose."""
+_SINGULAR, _PRINTING_ERROR = 1e-12, 2e-5
 _TORO_TO_ROWS = [0, 1, 4, 2, 5, 3]  # TORO writes xx xy yy tt xt yt
 _ROW_DIAGONAL, _TORO_DIAGONAL = [0, 3, 5], [0, 2, 3]
 _HOW_TO_CHANGE = "pass --matrix if they are something else"
 
 
 def information_matrices(
-    path: Path, table: Table, triangles: np.ndarray, kind: MatrixKind | None, warnings: list[str]
+    path: Path, table: Table, is_odometry: np.ndarray, kind: MatrixKind | None, warnings: list[str]
 ) -> np.ndarray:
-    """One positive definite matrix per row of `triangles`, translation first. What was assumed joins `warnings`."""
-    dof, name, lines = table.tag.dof, table.tag.name, np.asarray(table.lines)
+    """One positive definite matrix for each edge, translation first. What was assumed joins `warnings`."""
+    dof, lines = table.tag.dof, np.asarray(table.lines)
     matrices: np.ndarray = np.zeros((len(lines), dof, dof))
-    if triangles.size:
-        triangles, kind = _in_row_order(name, triangles, kind, warnings)
+    triangles = table.rows[:, table.tag.pose_numbers :]
+    if triangles.any():
+        triangles, kind = _in_row_order(table.tag, triangles, kind, warnings)
         rows, columns = np.triu_indices(dof)
         matrices[:, rows, columns] = triangles
         if kind == "sqrt-information":
@@ -49,30 +54,39 @@ def information_matrices(
     sigmas = np.array([ASSUMED_SIGMA_M] * translations + [ASSUMED_SIGMA_RAD] * (dof - translations))
     matrices[missing] = np.diag(sigmas ** (2 if kind == "covariance" else -2))
 
-    zeros = diagonals == 0
+    zeros, floors = diagonals == 0, np.where(is_odometry, _WEAK_INFORMATION, FREE_INFORMATION)
     if kind == "covariance":
         warn(zeros.any(axis=1), "have a variance of zero: assumed the default on that axis")
         diagonals[zeros] = np.broadcast_to(sigmas**2, zeros.shape)[zeros]
     else:
-        warn(zeros.any(axis=1), "have no information on some axis: that axis is held only weakly")
-        diagonals[zeros] = _UNMEASURED_INFORMATION
+        diagonals += zeros * floors[:, None]
 
-    broken = _indefinite(matrices)
+    least = _least_eigenvalues(matrices)
+    broken = least < _SINGULAR
+    if kind != "covariance":
+        # A free direction need not lie along an axis: a corridor may run any way.
+        singular = broken & (least > -_PRINTING_ERROR)
+        matrices[singular] = _lifted(matrices[singular]) + floors[singular, None, None] * np.eye(dof)
+        broken &= ~singular
+        has_free = zeros.any(axis=1) | singular
+        warn(has_free & is_odometry, "have no information on some axis: that axis is held only weakly")
+        warn(has_free & ~is_odometry, "are loops with no information on some axis: that axis is free")
     warn(broken, "have a matrix that is not positive definite: the correlations that make it so were dropped")
     matrices[broken, :translations, translations:] = matrices[broken, translations:, :translations] = 0
-    broken[broken] = _indefinite(matrices[broken])
+    broken[broken] = _least_eigenvalues(matrices[broken]) < _SINGULAR
     matrices[broken] *= np.eye(dof)
     return np.linalg.inv(matrices) if kind == "covariance" else matrices
 
 
 def _in_row_order(
-    name: str, triangles: np.ndarray, kind: MatrixKind | None, warnings: list[str]
+    tag: Tag, triangles: np.ndarray, kind: MatrixKind | None, warnings: list[str]
 ) -> tuple[np.ndarray, MatrixKind]:
     """The triangles row by row, and what they hold. Several programs write the same 2D tags in their own ways."""
-    if name in ("EDGE_SE3:QUAT", "EDGE3"):
+    name, stated = tag.name, triangles[triangles.any(axis=1)]
+    if tag.dof == 6:
         return triangles, kind or "information"
     # The wrong order puts an off-diagonal number, usually zero and often negative, on the diagonal.
-    fits_rows, fits_toro = ((triangles[:, at] > 0).all(axis=1).mean() for at in (_ROW_DIAGONAL, _TORO_DIAGONAL))
+    fits_rows, fits_toro = ((stated[:, at] > 0).all(axis=1).mean() for at in (_ROW_DIAGONAL, _TORO_DIAGONAL))
     if name in ("EDGE2", "EDGE"):
         if fits_toro >= fits_rows:
             return triangles[:, _TORO_TO_ROWS], kind or "information"
@@ -91,7 +105,24 @@ def _in_row_order(
     return triangles, kind or "information"
 
 
-def _indefinite(matrices: np.ndarray) -> np.ndarray:
-    # Scaled to a unit diagonal first, so that axes in very different units do not look singular.
-    scale = np.sqrt(np.einsum("nii->ni", matrices))
-    return np.linalg.eigvalsh(matrices / scale[:, :, None] / scale[:, None, :])[:, 0] < 1e-12
+def _scales(matrices: np.ndarray) -> np.ndarray:
+    """What divides each to a unit diagonal, so that axes in very different units do not look singular."""
+    roots = np.sqrt(np.einsum("nii->ni", matrices))
+    return np.asarray(roots[:, :, None] * roots[:, None, :])
+
+
+def _least_eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """At a unit diagonal. Where Gershgorin's lower bound is clearly positive, as it mostly is, that stands in."""
+    scaled = matrices / _scales(matrices)
+    least: np.ndarray = 2 - np.abs(scaled).sum(axis=2).max(axis=1)
+    unsure = least < _PRINTING_ERROR
+    least[unsure] = np.linalg.eigvalsh(scaled[unsure])[:, 0]
+    return least
+
+
+def _lifted(matrices: np.ndarray) -> np.ndarray:
+    """Semidefinite matrices, made just definite enough to be factorised."""
+    scales = _scales(matrices)
+    values, vectors = np.linalg.eigh(matrices / scales)
+    lifted = (vectors * values.clip(100 * _SINGULAR)[:, None, :]) @ vectors.transpose(0, 2, 1)
+    return np.asarray((lifted + lifted.transpose(0, 2, 1)) / 2 * scales)

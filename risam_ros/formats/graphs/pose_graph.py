@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import gtsam
 import numpy as np
+
+from risam_ros.solver.components import Components
 
 GtsamPose = Any
 """A `gtsam.Pose2` or a `gtsam.Pose3`."""
@@ -54,8 +56,8 @@ class GraphEdge:
 class PoseGraph:
     """Edges in arrival order: each new pose's odometry, then the loops that end at it.
 
-    Keys ascend with time but need not be consecutive. Odometry points from one key to the next. A pose that no
-    odometry reaches starts a new segment, which only loops tie to the rest.
+    Keys ascend with time but need not be consecutive. Odometry points from one key to the next, and never
+    from one robot to another. A pose that no odometry reaches starts a new segment, which only loops tie to the rest.
     """
 
     edges: tuple[GraphEdge, ...]
@@ -63,6 +65,8 @@ class PoseGraph:
     """Where the first pose is."""
     warnings: tuple[str, ...] = ()
     """What the reader left out or assumed."""
+    starts: Mapping[int, GtsamPose] = field(default_factory=dict)
+    """Where the first pose of each further piece is, which no edge joins to the rest. A lone vertex is a piece."""
 
     @classmethod
     def from_edges(
@@ -77,7 +81,7 @@ class PoseGraph:
         return isinstance(self.origin, gtsam.Pose2)
 
     def keys(self) -> list[int]:
-        """The key of every pose, ascending."""
+        """The key of every pose that an edge touches, ascending."""
         return sorted({edge.key_from for edge in self.edges} | {edge.key_to for edge in self.edges})
 
     def loops(self) -> list[GraphEdge]:
@@ -86,7 +90,8 @@ class PoseGraph:
     def head(self, poses: int) -> PoseGraph:
         """The graph as it was when it had this many poses."""
         last = self.keys()[:poses][-1]
-        return replace(self, edges=tuple(edge for edge in self.edges if edge.newest <= last))
+        starts = {key: pose for key, pose in self.starts.items() if key <= last}
+        return replace(self, edges=tuple(edge for edge in self.edges if edge.newest <= last), starts=starts)
 
     def prior(self) -> Any:
         """The factor that holds the first pose at `origin`."""
@@ -103,3 +108,13 @@ class PoseGraph:
                 pose = pose.compose(steps[key])
             poses[key] = pose
         return poses
+
+
+def with_pieces_placed(graph: PoseGraph, poses: dict[int, GtsamPose]) -> dict[int, GtsamPose]:
+    """`poses` by ascending key, with each of the graph's further pieces moved as a whole to its start."""
+    if not graph.starts:
+        return poses
+    pieces = Components((edge.key_from, edge.key_to) for edge in graph.edges)
+    moves = {key: start.compose(poses[key].inverse()) for key, start in graph.starts.items() if key in poses}
+    moved = {key: moves[root].compose(pose) for key, pose in poses.items() if (root := pieces.root(key)) in moves}
+    return dict(sorted({**graph.starts, **poses, **moved}.items()))

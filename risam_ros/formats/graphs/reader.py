@@ -1,137 +1,132 @@
 """Read a g2o or TORO file as a pose graph."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import groupby, pairwise
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
-import gtsam
 import numpy as np
 
 from risam_ros.formats.errors import FileError
-from risam_ros.mapping.model.geometry import FARTHEST_M, flaw_of, swap_blocks, to_pose3
+from risam_ros.mapping.model.geometry import swap_blocks
 from risam_ros.solver.components import Components
 
 from .noise import MatrixKind, information_matrices
 from .pose_graph import GraphEdge, GtsamPose, PoseGraph
+from .poses import poses_of
 from .records import Records, Table, read_records
+from .symbols import key_text, split_symbol
 
 
 def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> PoseGraph:
     """Read a 2D or 3D pose graph. `matrix` says what the edges' matrices hold, where the tags mislead.
 
-    Vertex ids are taken to ascend with time. The first edge between a pose and the next is its odometry; every
-    other edge is a loop. Raises `FileError` with the line and the cause.
+    Vertex ids are taken to ascend with time, and GTSAM symbols with one letter to be one robot's. The first edge
+    between a pose and that robot's next is its odometry; every other edge is a loop. Raises `FileError` with the line
+    and the cause.
     """
     path = Path(path)
     records = read_records(path)
     warnings: list[str] = []
     tables = [table for table in records.tables.values() if table.tag.ids == 2]
-    edges = list(_edges(path, tables, matrix, warnings)) if tables else []
-    if circular := [edge.line for edge in edges if edge.key_from == edge.key_to]:
-        warnings.append(f"left out {len(circular):,} edges from a pose to itself (the first on line {min(circular)})")
-        edges = [edge for edge in edges if edge.key_from != edge.key_to]
-    if not edges:
+    ends = np.concatenate([np.empty(0, np.uint64), *(np.asarray(table.ids) for table in tables)]).reshape(-1, 2)
+    if (ends[:, 0] == ends[:, 1]).all():
         found = f" (it has: {_unused(records)})" if records.unused else ""
         raise FileError.at(
             path, f"not a pose graph: no edge between two poses, such as EDGE_SE2, EDGE_SE3:QUAT, EDGE2 or EDGE3{found}"
         )
 
-    keys = _connected_keys(path, edges)
-    edges, unreached = _odometry_first(edges, keys)
-    if unreached:
-        warnings.append(
-            f"{len(unreached):,} poses (the first is {unreached[0]}) have no odometry edge from the pose before: "
-            "only loops place them"
-        )
-    origin = _origin(path, records, keys, warnings)
+    keys = np.unique(ends[ends[:, 0] != ends[:, 1]])
+    edges = _edges(path, tables, ends, keys, matrix, warnings)
+    firsts = _first_keys_of_pieces(edges, keys.tolist(), warnings)
+    starts = _starts(path, records, keys, firsts, warnings)
     if records.unused:
         warnings.append(
             f"ignored {records.unused.total():,} records of other kinds (the first on line "
             f"{records.first_unused_line}): {_unused(records)}"
         )
-    return PoseGraph(tuple(edges), type(edges[0].pose)() if origin is None else origin, tuple(warnings))
+    origin = starts.pop(firsts[0], type(edges[0].pose)())
+    return PoseGraph(tuple(edges), origin, tuple(warnings), starts)
 
 
-def _edges(path: Path, tables: list[Table], matrix: MatrixKind | None, warnings: list[str]) -> Iterator[GraphEdge]:
-    """By their later pose, then their earlier one, so that the order of the file's lines does not change the answer."""
-    matrices = []
+def _edges(
+    path: Path, tables: list[Table], ends: np.ndarray, keys: np.ndarray, matrix: MatrixKind | None, warnings: list[str]
+) -> list[GraphEdge]:
+    """In arrival order, which does not depend on the order of the file's lines, and with odometry pointing forwards."""
+    lines = np.concatenate([table.lines for table in tables])
+    older, newer = ends.min(axis=1), ends.max(axis=1)
+    may_be_odometry = np.repeat([not table.tag.is_loop for table in tables], [len(table.lines) for table in tables])
+    steps = np.flatnonzero(may_be_odometry & _are_successive(older, newer, keys))
+    steps = steps[lines[steps].argsort()]
+    is_odometry = np.zeros(len(ends), bool)
+    is_odometry[steps[np.unique(newer[steps], return_index=True)[1]]] = True
+    order = np.lexsort((lines, older, ~is_odometry, newer))
+    order = order[(older != newer)[order]]
+
+    edges, first = np.empty(len(ends), object), 0
     for table in tables:
-        rows = np.frombuffer(table.numbers).reshape(-1, table.width)
-        matrices.append(information_matrices(path, table, rows[:, table.tag.pose_numbers :], matrix, warnings))
-    ends = np.concatenate([np.frombuffer(table.ids, np.uint64).reshape(-1, 2) for table in tables])
-    lines = np.concatenate([np.frombuffer(table.lines, np.int64) for table in tables])
-    table_of = np.repeat(np.arange(len(tables)), [len(table.lines) for table in tables])
-    row_of = np.concatenate([np.arange(len(table.lines)) for table in tables])
-    # Made in the order of their use, a shuffled file's edges lie together in memory, and later passes stay cheap.
-    order = np.lexsort((lines, ends.min(axis=1), ends.max(axis=1)))
-    for which, i in zip(table_of[order].tolist(), row_of[order].tolist(), strict=True):
-        table, information = tables[which], matrices[which]
-        if table.tag.dof == 6:
-            information[i] = swap_blocks(information[i])
-        pose = _pose(path, table, i)
-        yield GraphEdge(table.ids[2 * i], table.ids[2 * i + 1], pose, information[i], False, table.lines[i])
+        last = first + len(table.lines)
+        # Made in the order of their use, a shuffled file's edges lie together in memory, and later passes stay cheap.
+        own = order[(first <= order) & (order < last)]
+        information = information_matrices(path, table, is_odometry[first:last], matrix, warnings)[own - first]
+        information = np.ascontiguousarray(swap_blocks(information)) if table.tag.dof == 6 else information
+        columns = *ends[own].T.tolist(), poses_of(path, table, own - first), information, is_odometry[own].tolist()
+        edges[own] = np.fromiter(map(GraphEdge, *columns, lines[own].tolist()), object, len(own))
+        first = last
+    for backwards in np.flatnonzero(is_odometry & (ends[:, 0] == newer)):
+        edges[backwards] = edges[backwards].reversed()
+    if len(circular := lines[older == newer]):
+        warnings.append(f"left out {len(circular):,} edges from a pose to itself (the first on line {circular.min()})")
+    return list(edges[order])
 
 
-def _pose(path: Path, table: Table, row: int) -> GtsamPose:
-    numbers = table.numbers[row * table.width : row * table.width + table.tag.pose_numbers]
-    if max(map(abs, numbers)) > FARTHEST_M:
-        raise FileError.at(path, f"the pose has a number beyond {FARTHEST_M:g}", table.lines[row])
-    if len(numbers) == 3:
-        return gtsam.Pose2(*numbers)
-    if len(numbers) == 6:
-        return gtsam.Pose3(gtsam.Rot3.RzRyRx(*numbers[3:]), np.array(numbers[:3]))
-    if flaw := flaw_of(tuple(numbers)):
-        raise FileError.at(path, f"the pose {flaw}", table.lines[row])
-    return to_pose3(tuple(numbers))
+def _are_successive(older: np.ndarray, newer: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Whether each pair of keys is a pose and the same robot's next."""
+    robots = np.array([split_symbol(key)[0] for key in keys.tolist()])
+    a, b = (keys.searchsorted(each).clip(max=len(keys) - 1) for each in (older, newer))
+    return np.asarray((b == a + 1) & (robots[a] == robots[b]))
 
 
-def _connected_keys(path: Path, edges: list[GraphEdge]) -> list[int]:
-    keys = sorted({edge.key_from for edge in edges} | {edge.key_to for edge in edges})
-    components = Components((edge.key_from, edge.key_to) for edge in edges)
-    if apart := [edge for edge in edges if components.root(edge.key_from) != keys[0]]:
-        edge = min(apart, key=lambda edge: edge.line)
-        raise FileError.at(
-            path,
-            f"the graph is disconnected ({len(components.roots(keys)):,} pieces): no chain of edges joins pose "
-            f"{edge.key_from} to pose {keys[0]}. Add the missing edge, or solve each piece from its own file",
-            edge.line,
+def _first_keys_of_pieces(edges: list[GraphEdge], keys: list[int], warnings: list[str]) -> list[int]:
+    """The lowest key of each part of the graph that no edge joins to another, ascending."""
+    reached = {edge.key_to for edge in edges if edge.odometry}
+    segment = {keys[0]: keys[0]}
+    for before, key in pairwise(keys):
+        segment[key] = segment[before] if key in reached else key
+    pieces = Components({(segment[edge.key_from], segment[edge.key_to]) for edge in edges})
+    firsts = sorted(pieces.roots(set(segment.values())))
+    if len(firsts) > 1:
+        warnings.append(
+            f"the graph is in {len(firsts):,} disconnected pieces: no chain of edges joins pose {key_text(firsts[1])} "
+            f"to pose {key_text(firsts[0])}. Each is solved by itself, and where they lie to each other is not known"
         )
-    return keys
+    known = reached.union(firsts)
+    if unreached := [b for a, b in pairwise(keys) if b not in known and split_symbol(a)[0] == split_symbol(b)[0]]:
+        warnings.append(
+            f"{len(unreached):,} poses (the first is {key_text(unreached[0])}) have no odometry edge from the pose "
+            "before: only loops place them"
+        )
+    return firsts
 
 
-def _odometry_first(edges: list[GraphEdge], keys: list[int]) -> tuple[list[GraphEdge], list[int]]:
-    """Make each pose's first edge from the pose before into forward odometry, ahead of the loops that end there.
-
-    Returns the edges, and the poses that have no odometry.
-    """
-    waiting = {key: before for before, key in pairwise(keys)}
-    ordered: list[GraphEdge] = []
-    for key, arriving in groupby(edges, lambda edge: edge.newest):
-        start = len(ordered)
-        for edge in arriving:
-            if waiting.get(key) == min(edge.key_from, edge.key_to):
-                del waiting[key]
-                ordered.insert(start, replace(edge if edge.key_to == key else edge.reversed(), odometry=True))
-            else:
-                ordered.append(edge)
-    return ordered, list(waiting)
-
-
-def _origin(path: Path, records: Records, keys: list[int], warnings: list[str]) -> GtsamPose:
-    """The first pose's vertex, or None. The other vertices are only guesses, which the solver makes for itself."""
-    origin, vertices = None, set[int]()
+def _starts(
+    path: Path, records: Records, keys: np.ndarray, firsts: list[int], warnings: list[str]
+) -> dict[int, GtsamPose]:
+    """The vertices of `firsts`, and those with no edge. The rest are guesses, which the solver makes for itself."""
+    starts: dict[int, GtsamPose] = {}
     for table in records.tables.values():
         if table.tag.ids == 1:
-            vertices.update(table.ids)
-            if keys[0] in table.ids:
-                origin = _pose(path, table, table.ids.index(keys[0]))
-    if alone := vertices.difference(keys):
-        warnings.append(f"left out {len(alone):,} vertices that no edge touches (the first is {min(alone)})")
-    if others := records.fixed - {keys[0]}:
-        warnings.append(f"ignored FIX on {len(others):,} vertices: only the first pose, {keys[0]}, is held")
-    return origin
+            ids = np.asarray(table.ids)
+            # Backwards, so that the first of two vertices with one id stands.
+            which = np.flatnonzero(np.isin(ids, np.array(firsts, np.uint64)) | ~np.isin(ids, keys))[::-1]
+            starts.update(zip(ids[which].tolist(), poses_of(path, table, which), strict=True))
+    if alone := starts.keys() - firsts:
+        warnings.append(
+            f"{len(alone):,} vertices that no edge touches (the first is {key_text(min(alone))}) stay where the file "
+            "puts them"
+        )
+    if others := records.fixed.difference(firsts):
+        warnings.append(f"ignored FIX on {len(others):,} vertices: only the first pose, {key_text(firsts[0])}, is held")
+    return starts
 
 
 def _unused(records: Records) -> str:

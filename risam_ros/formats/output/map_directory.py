@@ -4,9 +4,11 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 from risam_ros.formats.errors import FileError
+from risam_ros.formats.graphs.symbols import keys_by_robot
 from risam_ros.formats.graphs.writer import g2o_lines
 from risam_ros.mapping import Snapshot
 
@@ -34,6 +36,9 @@ def map_writers(solved: SolvedMap, kitti: bool = False) -> dict[str, Writer]:
         "graph.g2o": lambda path: _write_lines(path, g2o_lines(solved.edges, solved.poses)),
         "loops.csv": loops,
     }
+    if len(robots := keys_by_robot(solved.poses)) > 1:
+        for robot, keys in robots.items():
+            writers[f"trajectory_{robot}.tum"] = partial(_write_robot, solved, keys)
     if kitti:
         writers["trajectory.kitti"] = lambda path: _write_lines(path, kitti_lines(solved))
     return writers
@@ -74,6 +79,10 @@ def _staging(directory: Path) -> Iterator[Path]:
             # Removes only what was made here and stayed empty.
             with contextlib.suppress(OSError):
                 path.rmdir()
+
+
+def _write_robot(solved: SolvedMap, keys: list[int], path: Path) -> None:
+    _write_lines(path, tum_lines(solved, keys))
 
 
 def _write_lines(path: Path, lines: Iterable[str]) -> None:

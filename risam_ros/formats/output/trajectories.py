@@ -1,21 +1,24 @@
 """Trajectories as TUM and KITTI text."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import gtsam
 
 from risam_ros.formats.graphs.pose_graph import GtsamPose
+from risam_ros.formats.graphs.symbols import stand_in_times
 from risam_ros.formats.graphs.writer import spaced
 from risam_ros.mapping.model.geometry import from_gtsam
 
 from .solved_map import SolvedMap
 
 
-def tum_lines(solved: SolvedMap) -> Iterator[str]:
+def tum_lines(solved: SolvedMap, keys: Collection[int] | None = None) -> Iterator[str]:
     """`time x y z qx qy qz qw`, with single spaces and none at the end: evo accepts nothing else."""
-    for key, pose in solved.poses.items():
-        time = key if solved.stamps_ns is None else seconds_text(solved.stamps_ns[key])
-        yield f"{time} {spaced(from_gtsam(pose))}\n"
+    keys = solved.poses if keys is None else keys
+    stand_ins = stand_in_times(keys) if solved.stamps_ns is None else {}
+    for key in keys:
+        time = stand_ins[key] if solved.stamps_ns is None else seconds_text(solved.stamps_ns[key])
+        yield f"{time} {spaced(from_gtsam(solved.poses[key]))}\n"
 
 
 def kitti_lines(solved: SolvedMap) -> Iterator[str]:

@@ -17,11 +17,11 @@ PLANAR_AXES: Any = np.ix_([0, 1, 5], [0, 1, 5])
 FARTHEST_M = 1e8
 """Beyond any coordinate on Earth, and well short of where squares of lengths lose their meaning."""
 
-_OTHER_HALF_FIRST: Any = np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2])
+_OTHER_HALF_FIRST: Any = (..., *np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2]))
 
 
 def swap_blocks(matrix: Matrix) -> Matrix:
-    """Turn a translation-first 6x6 matrix (ROS, g2o) into a rotation-first one (GTSAM), or back."""
+    """Turn translation-first 6x6 matrices (ROS, g2o) into rotation-first ones (GTSAM), or back."""
     return matrix[_OTHER_HALF_FIRST]
 
 

@@ -137,6 +137,49 @@ def test_what_is_left_out_is_counted(read):
         assert any(phrase in warning for warning in graph.warnings), phrase
 
 
+@pytest.mark.parametrize("line", ["EDGE_SE2 {} {} 1 0 0", "EDGE_SE3:QUAT {} {} 1 0 0 0 0 0 1"])
+def test_edges_need_no_matrix(read, line):
+    graph = read("".join(line.format(n, n + 1) + "\n" for n in range(3)))
+    assert [set(edge.information.diagonal().round()) for edge in graph.edges] == [{100, 400}] * 3
+    assert "3 of 3 edges (the first on line 1) state no noise" in graph.warnings[0]
+
+
+def test_some_edges_may_have_a_matrix_and_others_none(read):
+    graph = read("EDGE_SE2 0 1 1 0 0 7 0 0 7 0 7\nEDGE_SE2 0 2 2 0 0\nEDGE_SE2 1 2 1 0 0 7 0 0 7 0 7")
+    assert [edge.information[0, 0] for edge in graph.edges] == pytest.approx([7, 7, 100])
+
+
+@pytest.mark.parametrize("heading", [0, 0.5, np.pi / 2])
+def test_a_direction_with_no_information_is_free_and_the_rest_keep_theirs(read, heading):
+    along, across = np.array([[np.cos(heading), np.sin(heading), 0], [-np.sin(heading), np.cos(heading), 0]])
+    stated = (400 * np.outer(across, across) + np.diag([0, 0, 900])).round(9)
+    numbers = " ".join(f"{number:g}" for number in stated[np.triu_indices(3)])
+    (loop,) = read(f"EDGE_SE2 0 1 {STEP}\nEDGE_SE2 1 2 {STEP}\nEDGE_SE2 0 2 2 0 0 {numbers}").loops()
+    assert 0 < along @ loop.information @ along < 1e-3
+    assert across @ loop.information @ across == pytest.approx(400, rel=1e-4)
+    np.linalg.cholesky(loop.information)
+
+
+@pytest.mark.parametrize("extra", ["SWITCHABLE {} {} 900", "MAXMIX {} {} 0.01"])
+def test_vertigos_edges_are_loops_even_between_neighbours(read, extra):
+    robust = "".join(f"EDGE_SE2_{extra.format(*ends)} {STEP}\n" for ends in ((0, 1), (2, 0)))
+    graph = read(f"VERTEX_SWITCH 900 1\nEDGE_SWITCH_PRIOR 900 1 1.0\n{robust}EDGE_SE2 0 1 {STEP}\nEDGE_SE2 1 2 {STEP}")
+    assert [(loop.key_from, loop.key_to, loop.pose.x(), loop.line) for loop in graph.loops()] == [
+        (0, 1, 1, 3),
+        (2, 0, 1, 4),
+    ]
+    assert graph.warnings == ()
+
+
+def test_switchable_edges_in_3d_read_like_plain_ones(read):
+    graph = laps(planar=False, count=2)[0]
+    lines = [line.split() for line in g2o_lines(graph.edges, {})]
+    for edge, fields in zip(graph.edges, lines, strict=True):
+        if not edge.odometry:
+            fields[:3] = ["EDGE_SE3_SWITCHABLE", *fields[1:3], "900"]
+    assert_same_graph(read("\n".join(map(" ".join, lines))), graph)
+
+
 def test_a_missing_odometry_edge_makes_no_loop_trusted(read):
     graph = read(f"EDGE_SE2 0 1 {STEP}\nEDGE_SE2 0 2 {STEP}\nEDGE_SE2 2 3 {STEP}\nEDGE_SE2 2 3 {STEP}")
     assert [edge.odometry for edge in graph.edges] == [True, False, True, False]
@@ -159,7 +202,6 @@ def test_a_missing_odometry_edge_makes_no_loop_trusted(read):
         (f"EDGE_SE2 -1 2 {STEP}", "bad vertex id '-1'"),
         (f"EDGE_SE2 1 {2**64} {STEP}", "bad vertex id"),
         (f"EDGE_SE2 1 2 {STEP}".replace(" ", ","), "separated by spaces"),
-        (f"EDGE_SE2 5 6 {STEP}", "disconnected"),
         ("VERTEX_SE3:QUAT 0 0 0 0 0 0 0 1", "2D and 3D"),
         ("\0\0", "binary"),
         pytest.param("x" * 100_001, "longer than", id="long line"),
