@@ -100,7 +100,8 @@ def _solve_journal(args: argparse.Namespace) -> SolvedMap:
     if args.map is None and (number := getattr(next(iter(records), None), "number", 1)) > 1:
         print(f"solving map {number}, the latest; --map 1 to {number - 1} gives an earlier one", file=sys.stderr)
     with progress_bar("solving", len(records), "records") as bar:
-        return SolvedMap.from_snapshot(Mapper.from_records(records, lambda done, total: bar.update()).snapshot())
+        mapper = Mapper.from_records(records, lambda done, total: bar.update())
+    return SolvedMap.from_snapshot(mapper.snapshot(compact=True))
 
 
 def _verdicts(solved: SolvedMap) -> str:

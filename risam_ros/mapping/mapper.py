@@ -4,7 +4,7 @@ of a pipe."""
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .building.builder import GraphBuilder
 from .model.inputs import Input
@@ -53,8 +53,12 @@ class Mapper:
         self._builder.override(loop_id, accept)
         return self._report()
 
-    def snapshot(self) -> Snapshot:
-        return self._estimator.snapshot(self._builder.turned_away)
+    def snapshot(self, *, compact: bool = False) -> Snapshot:
+        """A `compact` one keeps keyframes and edges in arrays, and makes each object only when it is asked for."""
+        snapshot = self._estimator.snapshot(self._builder.turned_away)
+        if compact:
+            return snapshot
+        return replace(snapshot, keyframes=tuple(snapshot.keyframes), edges=tuple(snapshot.edges))
 
     def _report(self) -> Report:
         built = self._builder.take()

@@ -36,4 +36,4 @@ def solve_messages(
             if notice.fault is Fault.NEW_MAP:
                 for adapter in adapters.values():
                     adapter.forget()
-    return mapper.snapshot()
+    return mapper.snapshot(compact=True)

@@ -104,7 +104,7 @@ def test_a_smaller_budget_gives_exactly_the_same_answer(budget_ms):
         turns += 1
         estimator.outline()
     assert turns > 10
-    assert estimator.snapshot().keyframes == Run(stream).keyframes
+    assert tuple(estimator.snapshot().keyframes) == Run(stream).keyframes
 
 
 def test_past_the_limit_of_the_solvers_backlog_loops_are_refused():

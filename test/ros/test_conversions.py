@@ -17,7 +17,8 @@ from risam_ros.ros.conversions import correct_odometry, marker_bytes, path_bytes
 def test_paths_and_markers_made_as_bytes_read_back_whatever_the_padding(frame, size):
     rng = np.random.default_rng(size)
     stamps = rng.integers(-(10**10), 2 * 10**18, size)
-    outline = Outline(stamps, rng.normal(size=(size, 7)), rng.normal(size=(2 * size, 3)), rng.normal(size=(4, 3)))
+    poses, accepted, rejected = (rng.normal(size=shape) for shape in [(size, 7), (2 * size, 3), (4, 3)])
+    outline = Outline(np.arange(size), stamps, poses, accepted, rejected)
     header = Header(frame_id=frame, stamp=time_message(12_000_000_034))
 
     path = deserialize_message(path_bytes(outline, header), Path)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, cast
 
+import numpy as np
+
 from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose
 from risam_ros.mapping import LoopStatus, Notice, Slip, Snapshot, Source
-from risam_ros.mapping.model.geometry import swap_blocks, to_pose2, to_pose3
+from risam_ros.mapping.model.tables import NO_LOOP, EdgeTable, KeyframeTable
 from risam_ros.solver.components import Components
+
+from .rows import ByKey, EdgeRows, PoseRows, edge_ends, keys_of
 
 StatusName = Literal["accepted", "rejected", "waiting", "repeated", "refused"]
 
@@ -40,11 +44,13 @@ class LoopRow:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class SolvedMap:
+    """One that is made from a snapshot holds the arrays of `rows.py`, and a graph file's holds dicts and tuples."""
+
     poses: Mapping[int, GtsamPose]
     """The corrected poses by key, oldest first."""
     odometry: Mapping[int, GtsamPose]
     """The same poses from odometry alone."""
-    edges: tuple[GraphEdge, ...]
+    edges: Sequence[GraphEdge]
     """The odometry and the accepted loops."""
     loops: tuple[LoopRow, ...]
     stamps_ns: Mapping[int, int] | None = None
@@ -56,30 +62,34 @@ class SolvedMap:
 
     def adrift(self) -> list[int]:
         """The poses that neither odometry nor an accepted loop ties to the first."""
-        components = Components((edge.key_from, edge.key_to) for edge in self.edges)
-        roots = [components.root(key) for key in self.poses]
-        return [key for key, root in zip(self.poses, roots, strict=True) if root != roots[0]]
+        keys = keys_of(self.poses)
+        a, b = map(ByKey[int](keys, keys).indices, edge_ends(self.edges))
+        # Each run of poses that edges join one to the next counts as one, which leaves little for the union-find.
+        starts_run = np.ones(len(keys), bool)
+        starts_run[b[b == a + 1]] = False
+        run = np.cumsum(starts_run) - 1
+        components = Components(np.column_stack([run[a], run[b]])[run[a] != run[b]].tolist())
+        is_adrift = np.array([components.root(number) != 0 for number in range(starts_run.sum())], bool)
+        return list(map(int, keys[is_adrift[run]]))
 
     @classmethod
     def from_snapshot(cls, snapshot: Snapshot) -> SolvedMap:
         """Poses keep the front end's own keys if it gave each a different one; otherwise they count from 0."""
-        keyframes, native = snapshot.keyframes, to_pose2 if snapshot.planar else to_pose3
-        own = {k.id: k.key for k in keyframes if k.key is not None}
-        key = own if len(set(own.values())) == len(keyframes) else {k.id: n for n, k in enumerate(keyframes)}
-        edges, ends = [], {}
-        for edge in snapshot.edges:
-            ends[edge.loop_id] = key[edge.from_id], key[edge.to_id]
-            if edge.accepted:
-                information = edge.information(snapshot.planar)
-                information = information if snapshot.planar else swap_blocks(information)
-                edges.append(GraphEdge(*ends[edge.loop_id], native(edge.pose), information, edge.loop_id is None))
+        keyframes, edges = KeyframeTable.of(snapshot.keyframes), EdgeTable.of(snapshot.edges)
+        has_own = keyframes.keyed.all() and len(np.unique(keyframes.keys)) == len(keyframes)
+        keys = keyframes.keys if has_own else np.arange(len(keyframes), dtype=np.uint64)
+        key = np.zeros(keyframes.ids.max(initial=-1) + 1, np.uint64)
+        key[keyframes.ids] = keys
+        loops = edges.take(edges.loop_ids != NO_LOOP)
+        pairs = zip(key[loops.from_ids].tolist(), key[loops.to_ids].tolist(), strict=True)
+        ends = dict(zip(loops.loop_ids.tolist(), pairs, strict=True))
         return cls(
-            {key[k.id]: native(k.pose) for k in keyframes},
-            {key[k.id]: native(k.dead_reckoned) for k in keyframes},
-            tuple(edges),
+            PoseRows(keys, keyframes.poses, snapshot.planar),
+            PoseRows(keys, keyframes.dead_reckoned, snapshot.planar),
+            EdgeRows(edges.take(edges.accepted), key, snapshot.planar),
             tuple(LoopRow.from_status(loop, ends.get(loop.id)) for loop in snapshot.loops),
-            {key[k.id]: k.stamp_ns for k in keyframes} if any(k.stamp_ns for k in keyframes) else None,
+            ByKey(keys, keyframes.stamps_ns) if keyframes.stamps_ns.any() else None,
             snapshot.doubts,
             snapshot.learnt,
-            tuple(replace(slip, from_id=key[slip.from_id], to_id=key[slip.to_id]) for slip in snapshot.slips),
+            tuple(replace(s, from_id=int(key[s.from_id]), to_id=int(key[s.to_id])) for s in snapshot.slips),
         )

@@ -1,7 +1,7 @@
 """What the mapping layer reports."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -115,12 +115,12 @@ class Slip:
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
-    """The whole map at one moment."""
+    """The whole map at one moment. Its sequences are tuples, unless a compact one was asked for."""
 
     planar: bool
-    keyframes: tuple[MapKeyframe, ...]
+    keyframes: Sequence[MapKeyframe]
     """In the order of the path, which is by time. `MapKeyframe.id` is not an index into this."""
-    edges: tuple[MapEdge, ...]
+    edges: Sequence[MapEdge]
     """Odometry, and every loop that was judged."""
     loops: tuple[LoopStatus, ...]
     """Every loop and fix by id, also those that wait, and the latest of those that were repeats or refused."""
@@ -134,8 +134,10 @@ class Snapshot:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Outline:
-    """What is drawn of the map, in arrays, which cost far less than a `Snapshot`."""
+    """What is drawn of the map, in arrays of bounded size."""
 
+    ids: NDArray[np.int64]
+    """Of the keyframes on the path."""
     stamps_ns: NDArray[np.int64]
     poses: Matrix
     """A row of x, y, z, qx, qy, qz, qw for each stamp."""

@@ -36,9 +36,12 @@ from risam_ros.mapping.model.records import (
     Received,
     Record,
 )
-from risam_ros.mapping.model.results import LoopStatus, MapEdge, MapKeyframe, Outline, Snapshot, Status, status_of
+from risam_ros.mapping.model.results import LoopStatus, Outline, Snapshot, Status, status_of
+from risam_ros.mapping.model.tables import Ids
 
+from .graph import Graph
 from .pose_solver import PoseSolver
+from .thinning import PathThinner, thinned_lines
 
 _ANCHOR = np.eye(6) * 1e-6
 
@@ -55,18 +58,12 @@ class Estimator:
         self._estimate = self._solver.risam.estimate
         self._queue: deque[Record] = deque()
         self._steps: Iterator[None] | None = None
-        self._keyframes: list[Keyframe] = []
-        self._stamps: list[int] = []
-        self._reckoned: list[gtsam.Pose3] = []
-        self._segments: list[int] = []
-        self._links: list[Link] = []
-        self._loops: dict[int, AttachedLoop] = {}
+        self.graph = Graph()
+        self._thinner = PathThinner(self.graph)
         self._fixes: dict[int, Fix] = {}
         self.notices = Notices()
         self._georeference = Georeference(start.planar, self.notices)
         self.status_table = self._solver.status_table
-        self.newest: dict[bool, int] = {}
-        """The newest keyframe from edges (True) and from odom (False)."""
 
     def extend(self, records: Iterable[Record]) -> None:
         self._queue.extend(records)
@@ -89,7 +86,7 @@ class Estimator:
 
     @property
     def size(self) -> int:
-        return len(self._keyframes)
+        return len(self.graph)
 
     def work(self, budget_ms: float = math.inf) -> None:
         """Returns when all is done, or after the step in which the budget ran out."""
@@ -108,50 +105,37 @@ class Estimator:
         return from_gtsam(pose if map_from_graph is None else map_from_graph.compose(pose))
 
     def outline(self) -> Outline:
-        rows, order = self._rows(), self._order()
-        ends: dict[Status, list[int]] = {Status.ACCEPTED: [], Status.REJECTED: []}
-        for number, loop in self._loops.items():
-            ends.get(self.status_table.statuses[number].status, []).extend((loop.from_id, loop.to_id))
-        stamps = np.array(self._stamps, np.int64)[order]
-        return Outline(stamps, rows[order], rows[ends[Status.ACCEPTED], :3], rows[ends[Status.REJECTED], :3])
+        path, loops = self._thinner.ids(), self.graph.loops()
+        ends, standing = np.column_stack([loops.from_ids, loops.to_ids]), self.status_table.of(loops.loop_ids)
+        accepted, rejected = (thinned_lines(ends[standing == s]).ravel() for s in (Status.ACCEPTED, Status.REJECTED))
+        ids, places = np.unique(np.concatenate([path, accepted, rejected]), return_inverse=True)
+        poses, *lines = np.split(self._rows(ids)[places], [len(path), len(path) + len(accepted)])
+        return Outline(path, self.graph.keyframes["stamp_ns"][path], poses, *(points[:, :3] for points in lines))
 
     def snapshot(self, turned_away: Iterable[LoopStatus] = ()) -> Snapshot:
-        rows = self._rows().tolist()
-        keyframes, edges = [], []
-        for k in self._keyframes:
-            poses = tuple(rows[k.id]), from_gtsam(self._reckoned[k.id])
-            keyframes.append(MapKeyframe(k.id, k.key, self._stamps[k.id], *poses, k.covariance is None))
-            if k.parent is not None and k.covariance is not None:
-                edges.append(MapEdge(k.parent, k.id, k.pose, k.covariance))
-        edges += [MapEdge(link.from_id, link.to_id, link.pose, link.covariance) for link in self._links]
-        for loop in self._loops.values():
-            accepted = self.status_table.statuses[loop.id].accepted
-            edges.append(MapEdge(loop.from_id, loop.to_id, loop.pose, loop.covariance, loop.id, accepted))
+        """Its keyframes and edges are tables."""
+        path = self.graph.in_path_order(np.arange(self.size))
+        keyframes = self.graph.keyframe_table(path, self._rows(path))
+        edges = self.graph.edge_table(self.status_table.of(self.graph.loops().loop_ids))
         loops = sorted([*self.status_table.statuses.values(), *turned_away], key=lambda status: status.id)
-        path = tuple(keyframes[i] for i in self._order())
-        return Snapshot(self._planar, path, tuple(edges), tuple(loops), fixes=tuple(self._georeference.fixes))
+        return Snapshot(self._planar, keyframes, edges, tuple(loops), fixes=tuple(self._georeference.fixes))
 
-    def _rows(self) -> Matrix:
+    def _rows(self, ids: Ids) -> Matrix:
+        """The poses of these keyframes in the map frame."""
         values, map_from_graph = self._estimate(), self._georeference.map_from_graph(self._estimate)
         # Keyframes have the lowest keys; the georeference's variable comes after them.
-        rows = pose_rows(values, self._planar)[: self.size]
+        rows = pose_rows(values, self._planar)[ids]
         return rows if map_from_graph is None else moved(rows, from_gtsam(map_from_graph))
 
-    def _order(self) -> Any:
-        keyed = np.array([k.key is not None for k in self._keyframes], bool)
-        keys = np.array([k.key or 0 for k in self._keyframes], np.uint64)
-        return np.lexsort((keys, np.array(self._stamps, np.int64), keyed))
-
     def _solve(self, record: Record) -> Iterator[None]:
+        if isinstance(record, Keyframe | Link | Dated | AttachedLoop):
+            self.graph.add(record)
         if isinstance(record, Keyframe):
             yield from self._keyframe(record)
         elif isinstance(record, Link):
-            self._links.append(record)
-            self._stamps[record.to_id] = record.stamp_ns
             odometry = self._between(record.from_id, record.to_id, record.pose, record.covariance)
             yield from self._solver.add_trusted(odometry)
         elif isinstance(record, Dated):
-            self._stamps[record.id] = record.stamp_ns
             self._solver.version += 1
         elif isinstance(record, Received):
             status = status_of(record.id, record.measurement, Status.WAITING, record.waits_for or "waits its turn")
@@ -175,30 +159,19 @@ class Estimator:
             factor = prior(k.id, pose, self._noise(_ANCHOR))
         elif k.parent is not None and k.covariance is not None:
             factor = self._between(k.parent, k.id, k.pose, k.covariance)
-        self._keyframes.append(k)
-        self._stamps.append(k.stamp_ns)
-        step = to_pose3(k.pose)
-        self._reckoned.append(step if k.parent is None else self._reckoned[k.parent].compose(step))
-        self._segments.append(k.id if k.parent is None or k.covariance is None else self._segments[k.parent])
-        keyed = k.key is not None
-        if keyed not in self.newest or k.stamp_ns >= self._stamps[self.newest[keyed]]:
-            self.newest[keyed] = k.id
         yield from self._solver.add_pose(k.id, k.parent, pose, factor)
 
     def _loop(self, loop: AttachedLoop) -> Iterator[None]:
         status = self.status_table.statuses[loop.id]
         if status.key_from != status.key_to:
-            stamps = self._stamps[loop.from_id], self._stamps[loop.to_id]
+            stamps = self.graph.stamp_of(loop.from_id), self.graph.stamp_of(loop.to_id)
             self.status_table.set(replace(status, from_stamp_ns=stamps[0], to_stamp_ns=stamps[1]), announce=False)
-        self._loops[loop.id] = loop
         yield from self._solver.judge(loop.id, self._between(loop.from_id, loop.to_id, loop.pose, loop.covariance))
-        if self.status_table.statuses[loop.id].status is Status.REFUSED:
-            del self._loops[loop.id]
 
     def _fix(self, record: AttachedFix) -> Iterator[None]:
         key = record.keyframe_id
-        fix, reckoned = self._fixes.pop(record.id), from_gtsam(self._reckoned[key])
-        placed = PlacedFix(record.id, fix, key, record.antenna, self._segments[key], reckoned)
+        fix, reckoned = self._fixes.pop(record.id), self.graph.dead_reckoned(key)
+        placed = PlacedFix(record.id, fix, key, record.antenna, self.graph.segment_of(key), reckoned)
         batch = self._georeference.add(placed, self._estimate)
         if record.id not in batch.ids:
             self.status_table.change(record.id, Status.WAITING, WAITS_FOR_FIXES)

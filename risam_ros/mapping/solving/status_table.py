@@ -3,7 +3,11 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+from numpy.typing import NDArray
+
 from risam_ros.mapping.model.results import LoopStatus, Status
+from risam_ros.mapping.model.tables import Ids
 
 
 class StatusTable:
@@ -22,6 +26,10 @@ class StatusTable:
 
     def change(self, number: int, status: Status, reason: str, chi2: float = math.nan) -> None:
         self.set(replace(self.statuses[number], status=status, reason=reason, chi2=float(chi2)), announce=True)
+
+    def of(self, ids: Ids) -> NDArray[np.int8]:
+        """The `Status` of each."""
+        return np.frombuffer(bytes([self.statuses[number].status for number in ids.tolist()]), np.int8)
 
     def take_news(self) -> list[LoopStatus]:
         news, self._news = self._news, []

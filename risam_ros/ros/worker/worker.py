@@ -107,7 +107,7 @@ class Worker:
             noise_scale=estimator.noise_scale,
             overruns=self._overruns,
             update_ms=(sum(turns) / len(turns), max(turns)),
-            newest=[(k, estimator.pose_of(k)) for _, k in sorted(estimator.newest.items(), reverse=True)]
+            newest=[(k, estimator.pose_of(k)) for _, k in sorted(estimator.graph.newest.items(), reverse=True)]
             if self._caught_up
             else [],
             statuses=news if self._caught_up else [],
