@@ -10,6 +10,7 @@ from risam_ros.evaluation.false_loops import add_false_loops
 from risam_ros.evaluation.worlds import grid_world, sphere_world
 from risam_ros.solver.kernel import schedule
 from risam_ros.solver.paper import algorithm
+from risam_ros.solver.paper.line_search import Rise
 from risam_ros.solver.variables import factor_graph, pack
 
 PAPER = RiSAMParams.paper()
@@ -24,6 +25,17 @@ def test_it_rejects_the_false_loops_and_ends_near_the_batch_optimum_of_the_true_
     assert set(false_ids) <= set(solver.outliers())
     assert len(solver.outliers()) - len(false_ids) <= 0.1 * len(world.true_graph.loops())
     assert distance_from_optimum(world, solver) < within
+
+
+def test_no_later_update_takes_a_step_that_rise_refused(monkeypatch):
+    solver = corridor(params=RiSAMParams.paper(step="rise"))
+    with monkeypatch.context() as patch:
+        patch.setattr(Rise, "__call__", lambda _, arc, cost: arc.start)
+        add(solver, [between(0, 9, gtsam.Pose2(9.1, 0, 0))])
+        drive(solver, [9, 10])
+        assert solver.estimate(9).x() == pytest.approx(9, abs=1e-6)
+    drive(solver, [10, 11])
+    assert solver.estimate(9).x() == pytest.approx(9.09, abs=0.01)
 
 
 def test_a_whole_graph_can_come_in_one_update():

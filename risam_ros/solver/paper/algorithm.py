@@ -1,6 +1,7 @@
-"""Algorithms 2 and 4 of the paper. Algorithm 3 is in `line_search.py`; docs/paper.md lists the departures."""
+"""Algorithms 2 and 4 of the paper. Algorithm 3 is in `line_search.py`; docs/benchmarks.md lists the departures."""
 
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
 
 import gtsam
 
@@ -18,6 +19,14 @@ STRONG_INLIER, STRONG_OUTLIER = 0.25, 0.9
 MOST_FINAL_STEPS = 10
 
 
+@dataclass(frozen=True)
+class StepRules:
+    graduated: StepRule
+    """For each step of a schedule."""
+    base: StepRule | None = None
+    """For base iSAM2 updates. None takes the whole Gauss-Newton step."""
+
+
 def graduated_isam2_update(
     tree: BayesTree, problem: Problem, affected: list[Term], moved: list[Term], newest: set[int]
 ) -> tuple[gtsam.VectorValues, list[Term]]:
@@ -33,7 +42,7 @@ def graduated_isam2_update(
     return problem.delta if solution is None else solution, [term for term in affected if term.mu < MU_FINAL]
 
 
-def risam(tree: BayesTree, problem: Problem, new: list[Term], step: StepRule, adjust: bool) -> Iterator[None]:
+def risam(tree: BayesTree, problem: Problem, new: list[Term], steps: StepRules, adjust: bool) -> Iterator[None]:
     """Algorithm 4: graduate the factors on the top of the tree that `new` disturbs, one step for each mu."""
     newest = {key for term in new for key in term.keys}
     # One variable in the top is enough. The far end of a false loop that got in is seldom there, so if both were
@@ -44,7 +53,7 @@ def risam(tree: BayesTree, problem: Problem, new: list[Term], step: StepRule, ad
     affected, moved = list(dict.fromkeys(new + involved)), problem.fluid_relinearization()
     while True:
         solution, convex = graduated_isam2_update(tree, problem, affected, moved, newest)
-        problem.move_to(step(DogLeg(problem.delta, solution, tree.system), problem.cost_function()))
+        problem.move_to(steps.graduated(DogLeg(problem.delta, solution, tree.system), problem.cost_function()))
         yield
         if not convex:
             break
@@ -54,19 +63,22 @@ def risam(tree: BayesTree, problem: Problem, new: list[Term], step: StepRule, ad
         mus = next_mu([term.mu for term in convex], [term.mu_init for term in convex])
         for term, mu in zip(convex, mus.tolist(), strict=True):
             term.mu = mu
-    if (yield from converge(tree, problem, [], newest)) and adjust:
+    if (yield from converge(tree, problem, [], newest, steps.base)) and adjust:
         adjust_mu_init(problem, involved)
 
 
 def converge(
-    tree: BayesTree, problem: Problem, new: list[Term], newest: set[int], reweigh: bool = True
+    tree: BayesTree, problem: Problem, new: list[Term], newest: set[int], step: StepRule | None, reweigh: bool = True
 ) -> Generator[None, None, bool]:
     """Base iSAM2 updates at the final mu, until no variable strays and no weight is stale. Says if it got there."""
     for _ in range(MOST_FINAL_STEPS):
         affected, moved = new + (problem.stale() if reweigh else []), problem.fluid_relinearization()
         if not (affected or moved):
             return True
-        problem.move_to(graduated_isam2_update(tree, problem, affected, moved, newest)[0])
+        delta, _ = graduated_isam2_update(tree, problem, affected, moved, newest)
+        if step is not None:
+            delta = step(DogLeg(problem.delta, delta, tree.system), problem.cost_function())
+        problem.move_to(delta)
         new = []
         yield
     return False

@@ -12,7 +12,7 @@ from ..engine import Measurement
 from ..params import RiSAMParams
 from ..results import Reason, Verdict
 from ..variables import pack, value_at
-from .algorithm import StepRule, converge, risam
+from .algorithm import StepRule, StepRules, converge, risam
 from .anchors import Pieces, hold, undetermined
 from .line_search import Rise, dog_leg_line_search
 from .problem import Problem, Term
@@ -22,6 +22,14 @@ ACCEPTED_UP_TO = 0.999
 """The kernel has no threshold of its own. A verdict reports whether the residual is within this chi-squared bound."""
 
 
+def _step_rules(params: RiSAMParams) -> StepRules:
+    if params.step == "rise":
+        # One trust region bounds the base updates too. Otherwise the next of them would take the step that it refused.
+        rise = Rise(params.alpha_min)
+        return StepRules(graduated=rise, base=rise)
+    return StepRules(partial(dog_leg_line_search, alpha_min=params.alpha_min, alpha_max=params.alpha_max))
+
+
 class PaperEngine:
     """riSAM as published. Between the steps of an update, callers see the estimate from before it."""
 
@@ -29,11 +37,7 @@ class PaperEngine:
         self.verdicts: dict[int, Verdict] = {}
         self.news: list[Verdict] = []
         self._adjust = params.adjust_mu_init
-        self._step: StepRule = (
-            Rise(params.alpha_min)
-            if params.step == "rise"
-            else partial(dog_leg_line_search, alpha_min=params.alpha_min, alpha_max=params.alpha_max)
-        )
+        self._steps = _step_rules(params)
         self._problem, self._tree, self._pieces = Problem(params.kernel_c), BayesTree(), Pieces()
         self._terms: dict[int, Term] = {}
         self._published = gtsam.Values()
@@ -65,12 +69,12 @@ class PaperEngine:
             for term in bridges:
                 term.forced = None
         if untrusted:
-            yield from risam(self._tree, self._problem, terms, self._step, self._adjust)
+            yield from risam(self._tree, self._problem, terms, self._steps, self._adjust)
             self._judge()
         else:
             # Odometry has as many rows as its new pose has freedoms, so it cannot move the rest of the map.
             moves_map = bool(held) or sum(term.factor.dim() for term in terms) != variables.dim()
-            yield from self._converge(terms, reweigh=moves_map)
+            yield from self._converge(terms, None if moves_map else self._steps.base, reweigh=moves_map)
             if moves_map:
                 self._judge()
         self._published = self._problem.estimate
@@ -79,7 +83,7 @@ class PaperEngine:
         term = self._terms[factor_id]
         term.forced, term.mu_init = inlier, 0.0
         yield from self._converge([term])
-        yield from risam(self._tree, self._problem, [term], self._step, self._adjust)
+        yield from risam(self._tree, self._problem, [term], self._steps, self._adjust)
         self._judge()
         self._published = self._problem.estimate
 
@@ -107,8 +111,9 @@ class PaperEngine:
                 self._tree.stage({~held[0]: hold(*self._gauge, sigma=1.0)})
         return held
 
-    def _converge(self, terms: list[Term], reweigh: bool = True) -> Iterator[None]:
-        yield from converge(self._tree, self._problem, terms, {key for term in terms for key in term.keys}, reweigh)
+    def _converge(self, terms: list[Term], step: StepRule | None = None, reweigh: bool = True) -> Iterator[None]:
+        newest = {key for term in terms for key in term.keys}
+        yield from converge(self._tree, self._problem, terms, newest, step, reweigh)
 
     def _judge(self) -> None:
         terms = self._problem.untrusted
