@@ -1,4 +1,7 @@
-"""Results as Markdown tables. A cell is the median over trials, and says so if any trial is missing from it."""
+"""Results as Markdown tables. A cell is the median over trials, and says so if any trial is missing from it.
+
+iATE and total time are followed by their least and greatest values, in square brackets.
+"""
 
 import re
 from collections import defaultdict
@@ -61,10 +64,10 @@ def _one_setting(results: list[Result], timed: bool) -> str:
     columns: dict[str, Callable[[list[Result]], str]] = {
         "iPrecision": lambda rows: f"{median(row.iprecision for row in rows):.3f}",
         "iRecall": lambda rows: f"{median(row.irecall for row in rows):.3f}",
-        "iATE (m)": lambda rows: _figure(median(row.iate_m for row in rows)),
+        "iATE (m)": lambda rows: _spread([row.iate_m for row in rows]),
     }
     if timed:
-        columns["Total (s)"] = lambda rows: _figure(median(row.seconds for row in rows))
+        columns["Total (s)"] = lambda rows: _spread([row.seconds for row in rows])
         if any(result.method == ORACLE for result in results):
             columns["Over plain iSAM2"] = lambda rows: _ratio(rows, results)
         columns["Median (ms)"] = lambda rows: _figure(median(row.median_ms for row in rows))
@@ -86,7 +89,7 @@ def _many_settings(results: list[Result], timed: bool) -> str:
             return "failed" if rows else "not run"
         precision, recall = median(row.iprecision for row in done), median(row.irecall for row in done)
         time = f", {_ratio(done, results)}" if timed else ""
-        return f"{_figure(median(row.iate_m for row in done))} ({precision:.2f} / {recall:.2f}{time}){_failures(rows)}"
+        return f"{_spread([row.iate_m for row in done])} ({precision:.2f} / {recall:.2f}{time}){_failures(rows)}"
 
     settings, lines = settings_of(results), []
     for method in methods_of(results):
@@ -107,6 +110,11 @@ def _ratio(rows: list[Result], results: list[Result]) -> str:
 def _failures(rows: list[Result]) -> str:
     failed = sum(row.failed for row in rows)
     return f", {failed} failed" if failed else ""
+
+
+def _spread(values: list[float]) -> str:
+    middle = _figure(median(values))
+    return f"{middle} [{_figure(min(values))}–{_figure(max(values))}]" if len(values) > 1 else middle
 
 
 def _figure(value: float) -> str:
