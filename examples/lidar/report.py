@@ -1,6 +1,7 @@
 """Scores a map of the simulated drive against the truth, beside odometry alone and a plain optimiser."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -37,7 +38,7 @@ class Outcome:
 
 def report(snapshot: Snapshot, truth: np.ndarray, picture: Path) -> Outcome:
     ours = SolvedMap.from_snapshot(snapshot)
-    true_poses = {key: gtsam.Pose3(truth[stamp_ns // PERIOD_NS - 1]) for key, stamp_ns in ours.stamps_ns.items()}
+    true_poses = dict(zip(ours.poses, map(gtsam.Pose3, truth[ours.stamps_ns // PERIOD_NS - 1]), strict=True))
     every_edge = SolvedMap.from_snapshot(
         replace(snapshot, edges=[replace(e, accepted=True) for e in snapshot.edges])
     ).edges
@@ -46,7 +47,7 @@ def report(snapshot: Snapshot, truth: np.ndarray, picture: Path) -> Outcome:
         expected = true_poses[edge.key_from].between(true_poses[edge.key_to])
         return edge.odometry or math.dist(edge.pose.translation(), expected.translation()) < FALSE_BEYOND_M
 
-    def count(edges: tuple[GraphEdge, ...], true: bool) -> int:
+    def count(edges: Iterable[GraphEdge], true: bool) -> int:
         return sum(not edge.odometry and is_true(edge) == true for edge in edges)
 
     def error(poses: dict[int, gtsam.Pose3]) -> float:

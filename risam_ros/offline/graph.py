@@ -1,15 +1,16 @@
 """Feed a pose graph to the solver an edge at a time, as a robot would have."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import count, groupby, pairwise
 
 import numpy as np
 
 from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose, PoseGraph, with_pieces_placed
-from risam_ros.formats.output.solved_map import LoopRow, SolvedMap
+from risam_ros.formats.graphs.rows import EdgeRows, PoseRows
+from risam_ros.formats.output.solved_map import STATUS_NAMES, LoopRow, SolvedMap
 from risam_ros.mapping import LoopStatus, Source, Status
 from risam_ros.mapping.building.loops.repeats import RepeatFinder
+from risam_ros.mapping.model.geometry import from_gtsam
 from risam_ros.mapping.solving.pose_solver import PoseSolver
 from risam_ros.solver import RiSAMParams
 
@@ -26,15 +27,12 @@ def solve_graph(
         pass
 
     statuses = {loop: solver.status_table.statuses[number] for number, loop in enumerate(graph.loops())}
-    kept = tuple(edge for edge in graph.edges if edge.odometry or statuses[edge].accepted)
-    rows = tuple(
-        replace(LoopRow.from_status(status), from_stamp_ns=None, to_stamp_ns=None, line=loop.line or None)
-        for loop, status in statuses.items()
-    )
+    kept = EdgeRows.of(edge for edge in graph.edges if edge.odometry or statuses[edge].accepted)
+    rows = tuple(_row(loop, status) for loop, status in statuses.items())
     estimate, reckoned = solver.risam.estimate(), graph.dead_reckoning()
     pose_at = estimate.atPose2 if graph.planar else estimate.atPose3
     poses = with_pieces_placed(graph, {key: pose_at(key) for key in reckoned})
-    return SolvedMap(poses, with_pieces_placed(graph, reckoned), kept, rows)
+    return SolvedMap(PoseRows.of(poses), PoseRows.of(with_pieces_placed(graph, reckoned)), kept, rows)
 
 
 def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object]) -> Iterator[None]:
@@ -76,3 +74,9 @@ def _most_local(loops: list[GraphEdge]) -> GraphEdge:
     """Of the loops that end at a pose with no odometry, the one from the latest pose, pointing forwards."""
     loop = max(loops, key=lambda edge: min(edge.key_from, edge.key_to))
     return loop if loop.key_from < loop.key_to else loop.reversed()
+
+
+def _row(loop: GraphEdge, status: LoopStatus) -> LoopRow:
+    verdict = STATUS_NAMES[status.status], status.chi2, status.reason
+    measured = from_gtsam(loop.pose)
+    return LoopRow(status.id, loop.key_from, loop.key_to, *verdict, line=loop.line or None, measured=measured)

@@ -3,16 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from risam_ros.formats.graphs.pose_graph import GtsamPose
+from risam_ros.formats.graphs.rows import PoseRows
 from risam_ros.formats.output.solved_map import SolvedMap
-from risam_ros.formats.output.trajectories import spatial
 
 _PATH = "#222222"
 _ACCEPTED = "#0072B2"
@@ -37,8 +38,8 @@ def corrected_panel(title: str, solved: SolvedMap) -> Panel:
         ends = ((loop.key_from, loop.key_to) for loop in solved.loops if loop.status == status)
         return [(a, b) for a, b in ends if a is not None and b is not None]
 
-    driven_to = {edge.key_to for edge in solved.edges if edge.odometry}
-    return Panel(title, solved.poses, loops("accepted"), loops("rejected"), frozenset(solved.poses.keys() - driven_to))
+    breaks = frozenset(solved.poses.ids[solved.starts_segment()].tolist())
+    return Panel(title, solved.poses, loops("accepted"), loops("rejected"), breaks)
 
 
 def draw_map(path: Path, solved: SolvedMap) -> None:
@@ -49,11 +50,13 @@ def draw_map(path: Path, solved: SolvedMap) -> None:
 
 def draw_panels(path: Path, panels: Sequence[Panel]) -> None:
     """Draw maps side by side as a PNG. The last one chooses the view and the legend."""
-    positions = [{key: spatial(pose).translation() for key, pose in panel.poses.items()} for panel in panels]
-    view = _view(np.array(list(positions[-1].values())))
-    figure = Figure(figsize=(5 * len(panels), 5.5), layout="constrained")
-    for axes, panel, at in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, positions, strict=True):
-        _draw(axes, panel, {key: position[view] for key, position in at.items()})
+    tables = [PoseRows.of(panel.poses) for panel in panels]
+    view = view_axes(tables[-1].rows[:, :3])
+    # Fixed margins, because a layout engine would draw everything twice.
+    figure = Figure(figsize=(5 * len(panels), 5.5))
+    for n, (panel, table) in enumerate(zip(panels, tables, strict=True)):
+        axes = figure.add_axes(((n + 0.17) / len(panels), 0.16, 0.8 / len(panels), 0.78))
+        _draw(axes, panel, table, table.rows[:, view])
         axes.set(xlabel=f"{'xyz'[view[0]]} (m)", ylabel=f"{'xyz'[view[1]]} (m)")
     last = panels[-1]
     legend = [
@@ -61,38 +64,35 @@ def draw_panels(path: Path, panels: Sequence[Panel]) -> None:
         Line2D([], [], color=_ACCEPTED, linewidth=2, label=f"accepted loops ({len(last.accepted):,})"),
         Line2D([], [], color=_REJECTED, linestyle=_DASHES, label=f"rejected loops ({len(last.rejected):,})"),
     ]
-    figure.legend(handles=legend, loc="outside lower center", ncols=3, frameon=False, fontsize=11)
-    figure.savefig(path, format="png", dpi=110)
+    figure.legend(handles=legend, loc="lower center", ncols=3, frameon=False, fontsize=11)
+    # Agg needs memory for every pixel that a line crosses, so long lines are drawn in parts.
+    with rc_context({"agg.path.chunksize": 1000}):
+        figure.savefig(path, format="png", dpi=110)
 
 
-def _view(positions: np.ndarray) -> list[int]:
+def view_axes(positions: np.ndarray) -> list[int]:
     """From above, unless the map is much flatter along another axis, as in a camera's frame."""
     extent = np.ptp(positions, axis=0)
     flattest = int(np.argmin(extent))
     return [axis for axis in range(3) if axis != flattest] if extent[2] > 3 * extent[flattest] + 1 else [0, 1]
 
 
-def _draw(axes: Axes, panel: Panel, at: Mapping[int, np.ndarray]) -> None:
-    def lines(loops: Sequence[tuple[int, int]]) -> list[np.ndarray]:
-        return [np.array([at[a], at[b]]) for a, b in loops]
+def _draw(axes: Axes, panel: Panel, table: PoseRows, points: np.ndarray) -> None:
+    def draw_loops(loops: Sequence[tuple[int, int]], plenty: int, **style: Any) -> np.ndarray:
+        ends = points[table.index(loops).reshape(-1, 2)]
+        # The more lines there are, the fainter each is, so that the path stays visible through them.
+        alpha = float(np.clip((plenty / max(len(loops), 1)) ** 0.5, 0.25, 0.9))
+        axes.plot(*np.insert(ends, 2, np.nan, axis=1).reshape(-1, 2).T, alpha=alpha, **style)
+        return ends
 
-    # The more lines there are, the fainter each is, so that the path stays visible through them.
-    def alpha(loops: Sequence[tuple[int, int]], plenty: int) -> float:
-        return float(np.clip((plenty / max(len(loops), 1)) ** 0.5, 0.12, 0.9))
-
-    rejected = LineCollection(lines(panel.rejected), colors=_REJECTED, linewidths=0.8, linestyles=[_DASHES], zorder=1)
-    accepted = LineCollection(lines(panel.accepted), colors=_ACCEPTED, linewidths=1.6, capstyle="round", zorder=3)
-    rejected.set_alpha(alpha(panel.rejected, 25))
-    accepted.set_alpha(alpha(panel.accepted, 200))
-    axes.add_collection(rejected)
-    axes.add_collection(accepted)
-    if panel.accepted:
-        # A true loop often joins two poses at one place, and would be a line of no length.
-        size = float(np.clip(2000 / len(panel.accepted), 1, 14))
-        x, y = np.array([at[b] for _, b in panel.accepted]).T
-        axes.scatter(x, y, s=size, color=_ACCEPTED, linewidths=0, zorder=3)
-    points = np.array(list(at.values()))
-    gaps = [i for i, key in enumerate(at) if key in panel.breaks]
+    # Many dashed lines merge into a wash, and cost several times what plain ones do.
+    dashes = _DASHES if len(panel.rejected) < 500 else "-"
+    draw_loops(panel.rejected, 25, color=_REJECTED, linewidth=0.8, linestyle=dashes, zorder=1)
+    ends = draw_loops(panel.accepted, 200, color=_ACCEPTED, linewidth=1.6, solid_capstyle="butt", zorder=3)
+    # A true loop often joins two poses at one place, and would be a line of no length.
+    size = float(np.clip(2000 / max(len(ends), 1), 1, 14)) ** 0.5
+    axes.plot(*ends[:, 1].T, "o", markersize=size, color=_ACCEPTED, markeredgewidth=0, zorder=3)
+    gaps = table.index(list(panel.breaks))
     axes.plot(*np.insert(points, gaps, np.nan, axis=0).T, color=_PATH, linewidth=0.8, zorder=2)
     axes.plot(*points[0], marker="o", color=_PATH, markerfacecolor="white", zorder=4)
     axes.set_title(panel.title)

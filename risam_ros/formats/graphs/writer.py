@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 
-import gtsam
-import numpy as np
+import orjson
 
 from risam_ros.formats.errors import FileError
-from risam_ros.mapping.model.geometry import from_gtsam, swap_blocks
+from risam_ros.mapping.model.geometry import Matrix
 
 from .pose_graph import GraphEdge, GtsamPose
+from .rows import EdgeRows, PoseRows, batches
 
 
 def write_g2o(
@@ -25,27 +25,22 @@ def write_g2o(
 
 
 def g2o_lines(edges: Iterable[GraphEdge], poses: Mapping[int, GtsamPose]) -> Iterator[str]:
-    for key, pose in poses.items():
-        yield f"VERTEX_{_space(pose)} {key} {spaced(pose_numbers(pose))}\n"
-    triangles = {dof: np.triu_indices(dof) for dof in (3, 6)}
-    for edge in edges:
-        dof = len(edge.information)
-        information = edge.information if dof == 3 else swap_blocks(edge.information)
-        numbers = [*pose_numbers(edge.pose), *information[triangles[dof]]]
-        yield f"EDGE_{_space(edge.pose)} {edge.key_from} {edge.key_to} {spaced(numbers)}\n"
+    vertices, table = PoseRows.of(poses), EdgeRows.of(edges)
+    tag = "VERTEX_SE2" if vertices.planar else "VERTEX_SE3:QUAT"
+    yield from number_lines((f"{tag} {key}" for key in vertices), vertices.numbers)
+    tag = "EDGE_SE2" if table.planar else "EDGE_SE3:QUAT"
+    yield from number_lines((f"{tag} {a} {b}" for a, b in zip(*table.ends.T.tolist(), strict=True)), table.numbers)
 
 
-def pose_numbers(pose: GtsamPose) -> list[float]:
-    """x y heading, or x y z qx qy qz qw."""
-    if isinstance(pose, gtsam.Pose2):
-        return [pose.x(), pose.y(), pose.theta()]
-    return list(from_gtsam(pose))
+def number_lines(labels: Iterable[str], numbers: Matrix) -> Iterator[str]:
+    """Each label, then its row of numbers."""
+    for rows, batch in batches(labels):
+        yield from [f"{label} {text}\n" for label, text in zip(batch, spaced(numbers[rows]), strict=True)]
 
 
-def spaced(numbers: Iterable[float]) -> str:
-    """The shortest text that reads back as the same numbers."""
-    return " ".join(repr(float(number) + 0.0).removesuffix(".0") for number in numbers)
-
-
-def _space(pose: GtsamPose) -> str:
-    return "SE2" if isinstance(pose, gtsam.Pose2) else "SE3:QUAT"
+def spaced(numbers: Matrix) -> list[str]:
+    """Each row as the shortest text that reads back as the same numbers. orjson is far faster than `repr`."""
+    # Adding zero turns -0 into 0.
+    text = orjson.dumps((numbers + 0.0).copy("C"), option=orjson.OPT_SERIALIZE_NUMPY)
+    text = text.translate(bytes.maketrans(b",]", b"  "), b"[").replace(b".0 ", b" ").replace(b"null", b"nan")
+    return text.decode().split("  ")[: len(numbers)]

@@ -2,25 +2,37 @@
 
 import csv
 import math
-from collections.abc import Iterable
+from functools import lru_cache
 from typing import TextIO
 
-from .solved_map import LoopRow
+from .residuals import residuals_of
+from .solved_map import SolvedMap
 from .trajectories import seconds_text
 
-COLUMNS = ("id", "key_from", "key_to", "from_time", "to_time", "status", "chi2", "reason", "kind", "line")
+COLUMNS = (
+    *("id", "key_from", "key_to", "from_time", "to_time", "status", "chi2", "reason", "kind", "line"),
+    *("residual_m", "residual_deg"),
+)
 
 
-def write_loops(file: TextIO, loops: Iterable[LoopRow]) -> None:
-    writer = csv.writer(file, lineterminator="\n")
+def write_loops(file: TextIO, solved: SolvedMap) -> None:
+    writer, residuals = csv.writer(file, lineterminator="\n"), residuals_of(solved)
     writer.writerow(COLUMNS)
-    for loop in loops:
-        times = (None if stamp is None else seconds_text(stamp) for stamp in (loop.from_stamp_ns, loop.to_stamp_ns))
-        chi2 = None if math.isnan(loop.chi2) else f"{loop.chi2:.6g}"
-        verdict = (loop.status, chi2, _as_text(loop.reason))
-        writer.writerow((loop.id, loop.key_from, loop.key_to, *times, *verdict, loop.kind, loop.line))
+    for loop, metres, degrees in zip(solved.loops, residuals.metres.tolist(), residuals.degrees.tolist(), strict=True):
+        ends = loop.key_from, loop.key_to, _time(loop.from_stamp_ns), _time(loop.to_stamp_ns)
+        verdict = loop.status, _number(loop.chi2), _as_text(loop.reason)
+        writer.writerow((loop.id, *ends, *verdict, loop.kind, loop.line, _number(metres), _number(degrees)))
 
 
+def _time(stamp_ns: int | None) -> str:
+    return "" if stamp_ns is None else seconds_text(stamp_ns)
+
+
+def _number(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:.6g}"
+
+
+@lru_cache
 def _as_text(text: str) -> str:
     """A reason may quote a frame name from a message, which a spreadsheet must not run as a formula."""
     text = " ".join(text.split())

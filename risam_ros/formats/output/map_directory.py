@@ -29,18 +29,19 @@ def map_writers(solved: SolvedMap, kitti: bool = False) -> dict[str, Writer]:
 
     def loops(path: Path) -> None:
         with path.open("w", encoding="utf-8", newline="") as file:
-            write_loops(file, solved.loops)
+            write_loops(file, solved)
 
     writers: dict[str, Writer] = {
-        "trajectory.tum": lambda path: _write_lines(path, tum_lines(solved)),
-        "graph.g2o": lambda path: _write_lines(path, g2o_lines(solved.edges, solved.poses)),
+        "trajectory.tum": lambda path: write_lines(path, tum_lines(solved)),
+        "graph.g2o": lambda path: write_lines(path, g2o_lines(solved.edges, solved.poses)),
         "loops.csv": loops,
     }
-    if len(robots := keys_by_robot(solved.poses)) > 1:
+    has_symbols = solved.poses.ids.max(initial=0) >= 2**56
+    if has_symbols and len(robots := keys_by_robot(solved.poses)) > 1:
         for robot, keys in robots.items():
             writers[f"trajectory_{robot}.tum"] = partial(_write_robot, solved, keys)
     if kitti:
-        writers["trajectory.kitti"] = lambda path: _write_lines(path, kitti_lines(solved))
+        writers["trajectory.kitti"] = lambda path: write_lines(path, kitti_lines(solved))
     return writers
 
 
@@ -82,9 +83,9 @@ def _staging(directory: Path) -> Iterator[Path]:
 
 
 def _write_robot(solved: SolvedMap, keys: list[int], path: Path) -> None:
-    _write_lines(path, tum_lines(solved, keys))
+    write_lines(path, tum_lines(solved, keys))
 
 
-def _write_lines(path: Path, lines: Iterable[str]) -> None:
+def write_lines(path: Path, lines: Iterable[str]) -> None:
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.writelines(lines)

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, cast
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
 
-from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose
-from risam_ros.mapping import LoopStatus, Notice, Slip, Snapshot, Source
+from risam_ros.formats.graphs.rows import BATCH, EdgeRows, Keys, PoseRows
+from risam_ros.mapping import LoopStatus, MapFix, Notice, Pose, Slip, Snapshot, Source, Status
+from risam_ros.mapping.model.geometry import PLANAR_AXES, Matrix, rows_from_planar
+from risam_ros.mapping.model.pose_rows import to_planar
 from risam_ros.mapping.model.tables import NO_LOOP, EdgeTable, KeyframeTable
-from risam_ros.solver.components import Components
-
-from .rows import ByKey, EdgeRows, PoseRows, edge_ends, keys_of
 
 StatusName = Literal["accepted", "rejected", "waiting", "repeated", "refused"]
+STATUS_NAMES = {status: cast(StatusName, status.name.lower()) for status in Status}
 
 
-@dataclass(frozen=True, slots=True)
-class LoopRow:
+class LoopRow(NamedTuple):
     """One line of loops.csv. What is not known of a loop, such as the keys of one that still waits, is None."""
 
     id: int
@@ -32,64 +34,87 @@ class LoopRow:
     to_stamp_ns: int | None = None
     line: int | None = None
     kind: Literal["loop", "fix"] = "loop"
-
-    @classmethod
-    def from_status(cls, loop: LoopStatus, ends: tuple[int | None, int | None] | None = None) -> LoopRow:
-        """`ends` are the keys of the poses that the loop was attached to, if it was."""
-        ends = ends or ((loop.key_from, loop.key_to) if loop.source is Source.EDGE else (None, None))
-        status = cast(StatusName, loop.status.name.lower())
-        row = cls(loop.id, *ends, status, loop.chi2, loop.reason, loop.from_stamp_ns, loop.to_stamp_ns)
-        return replace(row, kind="fix") if loop.source is Source.FIX else row
+    measured: Pose = ()
+    """`key_to` seen from `key_from`, if the loop was attached to poses."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class SolvedMap:
-    """One that is made from a snapshot holds the arrays of `rows.py`, and a graph file's holds dicts and tuples."""
-
-    poses: Mapping[int, GtsamPose]
+    poses: PoseRows
     """The corrected poses by key, oldest first."""
-    odometry: Mapping[int, GtsamPose]
+    odometry: PoseRows
     """The same poses from odometry alone."""
-    edges: Sequence[GraphEdge]
+    edges: EdgeRows
     """The odometry and the accepted loops."""
     loops: tuple[LoopRow, ...]
-    stamps_ns: Mapping[int, int] | None = None
+    stamps_ns: NDArray[np.int64] | None = None
     """Each pose's time. A graph file has none, nor have edges with empty headers: then the keys stand in."""
     doubts: tuple[Notice, ...] = ()
     learnt: Mapping[str, float | str] = field(default_factory=dict)
     slips: tuple[Slip, ...] = ()
-    """These three are as in `Snapshot`, but a slip's ids are keys."""
+    fixes: tuple[MapFix, ...] = ()
+    """These four are as in `Snapshot`, but with keys for the ids of keyframes."""
 
     def adrift(self) -> list[int]:
         """The poses that neither odometry nor an accepted loop ties to the first."""
-        keys = keys_of(self.poses)
-        a, b = map(ByKey[int](keys, keys).indices, edge_ends(self.edges))
-        # Each run of poses that edges join one to the next counts as one, which leaves little for the union-find.
-        starts_run = np.ones(len(keys), bool)
-        starts_run[b[b == a + 1]] = False
-        run = np.cumsum(starts_run) - 1
-        components = Components(np.column_stack([run[a], run[b]])[run[a] != run[b]].tolist())
-        is_adrift = np.array([components.root(number) != 0 for number in range(starts_run.sum())], bool)
-        return list(map(int, keys[is_adrift[run]]))
+        ends, size = self.poses.index(self.edges.ends).T, len(self.poses)
+        _, pieces = connected_components(coo_matrix((np.ones(len(self.edges)), tuple(ends)), (size, size)), False)
+        return list(self.poses.ids[pieces != pieces[:1]].tolist())
+
+    def starts_segment(self) -> NDArray[np.bool_]:
+        """For each pose, whether no odometry leads to it."""
+        starts = np.ones(len(self.poses), bool)
+        starts[self.poses.index(self.edges.ends[self.edges.odometry, 1])] = False
+        return starts
 
     @classmethod
     def from_snapshot(cls, snapshot: Snapshot) -> SolvedMap:
         """Poses keep the front end's own keys if it gave each a different one; otherwise they count from 0."""
-        keyframes, edges = KeyframeTable.of(snapshot.keyframes), EdgeTable.of(snapshot.edges)
+        keyframes, edges, planar = KeyframeTable.of(snapshot.keyframes), EdgeTable.of(snapshot.edges), snapshot.planar
         has_own = keyframes.keyed.all() and len(np.unique(keyframes.keys)) == len(keyframes)
         keys = keyframes.keys if has_own else np.arange(len(keyframes), dtype=np.uint64)
-        key = np.zeros(keyframes.ids.max(initial=-1) + 1, np.uint64)
-        key[keyframes.ids] = keys
-        loops = edges.take(edges.loop_ids != NO_LOOP)
-        pairs = zip(key[loops.from_ids].tolist(), key[loops.to_ids].tolist(), strict=True)
-        ends = dict(zip(loops.loop_ids.tolist(), pairs, strict=True))
+        key_of = np.zeros(keyframes.ids.max(initial=-1) + 1, np.uint64)
+        key_of[keyframes.ids] = keys
+        key, loops = key_of.item, edges.take(edges.loop_ids != NO_LOOP)
+        numbers = _numbers(loops.poses, planar)
+        measured = map(tuple, (rows_from_planar(numbers) if planar else numbers).tolist())
+        ends = key_of[loops.from_ids].tolist(), key_of[loops.to_ids].tolist()
+        attached = dict(zip(loops.loop_ids.tolist(), zip(*ends, measured, strict=True), strict=True))
         return cls(
-            PoseRows(keys, keyframes.poses, snapshot.planar),
-            PoseRows(keys, keyframes.dead_reckoned, snapshot.planar),
-            EdgeRows(edges.take(edges.accepted), key, snapshot.planar),
-            tuple(LoopRow.from_status(loop, ends.get(loop.id)) for loop in snapshot.loops),
-            ByKey(keys, keyframes.stamps_ns) if keyframes.stamps_ns.any() else None,
+            PoseRows(keys, _numbers(keyframes.poses, planar)),
+            PoseRows(keys, _numbers(keyframes.dead_reckoned, planar)),
+            _edge_rows(edges.take(edges.accepted), key_of, planar),
+            tuple(_row(loop, attached.get(loop.id)) for loop in snapshot.loops),
+            keyframes.stamps_ns if keyframes.stamps_ns.any() else None,
             snapshot.doubts,
             snapshot.learnt,
-            tuple(replace(s, from_id=int(key[s.from_id]), to_id=int(key[s.to_id])) for s in snapshot.slips),
+            tuple(replace(slip, from_id=key(slip.from_id), to_id=key(slip.to_id)) for slip in snapshot.slips),
+            tuple(MapFix(fix.id, key(fix.keyframe_id), fix.antenna, fix.position) for fix in snapshot.fixes),
         )
+
+
+def _edge_rows(edges: EdgeTable, key_of: Keys, planar: bool) -> EdgeRows:
+    table = EdgeRows.empty(len(edges), planar)
+    table.ends[:, 0], table.ends[:, 1] = key_of[edges.from_ids], key_of[edges.to_ids]
+    table.odometry[:] = edges.loop_ids == NO_LOOP
+    for start in range(0, len(edges), BATCH):
+        batch = edges.take(rows := slice(start, start + BATCH))
+        information = np.linalg.inv(batch.covariances[(..., *PLANAR_AXES)] if planar else batch.covariances)
+        table.measure(rows, _numbers(batch.poses, planar), np.asarray(information, float))
+    return table
+
+
+def _numbers(rows: Matrix, planar: bool) -> Matrix:
+    if planar:
+        return to_planar(rows)
+    lengths = np.linalg.norm(rows[:, 3:], axis=1, keepdims=True)
+    return rows if np.allclose(lengths, 1, 0, 1e-14) else np.hstack([rows[:, :3], rows[:, 3:] / lengths])
+
+
+def _row(loop: LoopStatus, attached: tuple[int, int, Pose] | None) -> LoopRow:
+    verdict = STATUS_NAMES[loop.status], loop.chi2, loop.reason, loop.from_stamp_ns, loop.to_stamp_ns
+    if attached:
+        return LoopRow(loop.id, attached[0], attached[1], *verdict, measured=attached[2])
+    if loop.source is Source.EDGE:
+        return LoopRow(loop.id, loop.key_from, loop.key_to, *verdict)
+    return LoopRow(loop.id, None, None, *verdict, kind="fix" if loop.source is Source.FIX else "loop")

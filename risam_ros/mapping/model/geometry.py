@@ -88,11 +88,20 @@ def moved(rows: Matrix, new_from_old: Pose) -> Matrix:
 def pose_rows(values: gtsam.Values, planar: bool) -> Matrix:
     """Every pose in `values` as a row of x, y, z, qx, qy, qz, qw, in the order of the keys."""
     if planar:
-        x, y, yaw = gtsam.utilities.extractPose2(values).reshape(-1, 3).T
-        zero = np.zeros_like(x)
-        return np.column_stack([x, y, zero, zero, zero, np.sin(yaw / 2), np.cos(yaw / 2)])
+        return rows_from_planar(gtsam.utilities.extractPose2(values).reshape(-1, 3))
     rows = gtsam.utilities.extractPose3(values).reshape(-1, 12)
-    xx, xy, xz, yx, yy, yz, zx, zy, zz = rows[:, :9].T
+    return rows_from_matrices(rows[:, :9], rows[:, 9:])
+
+
+def rows_from_planar(poses: Matrix) -> Matrix:
+    """From rows of x, y and heading."""
+    x, y, yaw = poses.T
+    zero = np.zeros_like(x)
+    return np.column_stack([x, y, zero, zero, zero, np.sin(yaw / 2), np.cos(yaw / 2)])
+
+
+def rows_from_matrices(rotations: Matrix, positions: Matrix) -> Matrix:
+    xx, xy, xz, yx, yy, yz, zx, zy, zz = rotations.reshape(-1, 9).T
     # Each row of this matrix is the quaternion times one of its components: the largest is the accurate one.
     outer = np.array(
         [
@@ -102,5 +111,5 @@ def pose_rows(values: gtsam.Values, planar: bool) -> Matrix:
             [zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz],
         ]
     ).transpose(2, 0, 1)
-    quaternions = outer[np.arange(len(rows)), outer.diagonal(axis1=1, axis2=2).argmax(axis=1)]
-    return np.column_stack([rows[:, 9:], quaternions / np.linalg.norm(quaternions, axis=1, keepdims=True)])
+    quaternions = outer[np.arange(len(outer)), outer.diagonal(axis1=1, axis2=2).argmax(axis=1)]
+    return np.column_stack([positions, quaternions / np.linalg.norm(quaternions, axis=1, keepdims=True)])
