@@ -13,7 +13,7 @@ from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.formats.parameters import parse_parameters, read_parameters
 from risam_ros.mapping import Fault, Notice, Settings
 from risam_ros.mapping.intake.adapters import ADAPTERS
-from risam_ros.mapping.journal.database import read_journal
+from risam_ros.mapping.journal.stored_map import StoredMap
 from risam_ros.mapping.mapper import Mapper
 from risam_ros.offline.graph import solve_graph
 
@@ -96,8 +96,8 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
 
 
 def _solve_journal(args: argparse.Namespace) -> SolvedMap:
-    records = read_journal(args.file, args.map)
-    if args.map is None and (number := getattr(next(iter(records), None), "number", 1)) > 1:
+    records = StoredMap.find(args.file, args.map)
+    if args.map is None and (number := records.number) > 1:
         print(f"solving map {number}, the latest; --map 1 to {number - 1} gives an earlier one", file=sys.stderr)
     with progress_bar("solving", len(records), "records") as bar:
         mapper = Mapper.from_records(records, lambda done, total: bar.update())

@@ -5,8 +5,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from .building.builder import GraphBuilder
+from .journal.stored_map import StoredMap
 from .model.inputs import Input
 from .model.notices import Notice
 from .model.records import NewMap, Record
@@ -32,14 +34,16 @@ class Mapper:
         self._report()
 
     @classmethod
-    def from_records(cls, records: Sequence[Record], progress: Callable[[int, int], object] | None = None) -> Mapper:
+    def from_records(
+        cls, records: Sequence[Record] | StoredMap, progress: Callable[[int, int], object] | None = None
+    ) -> Mapper:
         """Solve one map as `read_journal` gives it. `progress` is told the records done and their total."""
         mapper = cls()
         for done, record in enumerate(records, 1):
             mapper._solve(record)
             if progress:
                 progress(done, len(records))
-        planar = any(isinstance(record, NewMap) and record.planar for record in records[:1])
+        planar = any(isinstance(record, NewMap) and record.planar for record in islice(records, 1))
         mapper._builder = GraphBuilder(Settings(planar=planar), records)
         mapper._report()
         return mapper

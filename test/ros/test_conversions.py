@@ -18,7 +18,7 @@ def test_paths_and_markers_made_as_bytes_read_back_whatever_the_padding(frame, s
     rng = np.random.default_rng(size)
     stamps = rng.integers(-(10**10), 2 * 10**18, size)
     poses, accepted, rejected = (rng.normal(size=shape) for shape in [(size, 7), (2 * size, 3), (4, 3)])
-    outline = Outline(np.arange(size), stamps, poses, accepted, rejected)
+    outline = Outline(stamps, poses, accepted, rejected)
     header = Header(frame_id=frame, stamp=time_message(12_000_000_034))
 
     path = deserialize_message(path_bytes(outline, header), Path)

@@ -2,21 +2,22 @@
 
 import fcntl
 import os
-import shutil
 import sqlite3
 import zlib
 from collections.abc import Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from risam_ros.mapping.model.errors import JournalError
 from risam_ros.mapping.model.records import NewMap, Record
-from risam_ros.solver.compat import sqlite_error_name
+from risam_ros.mapping.model.results import Outline
 
-from .record_text import decode, encode
+from .failures import explained
+from .path_cache import PathCache
+from .record_text import encode
+from .stored_map import APPLICATION_ID, SCHEMA_VERSION, StoredMap
 
-SCHEMA_VERSION = 1
-APPLICATION_ID = int.from_bytes(b"riSM", "big")
 _SQLITE_MAGIC = b"SQLite format 3\0"
 _SCHEMA = f"""
 BEGIN;
@@ -27,7 +28,6 @@ CREATE TABLE records (
 );
 COMMIT;
 """
-_UNTOUCHED = "It has not been changed; move it away or name another journal"
 
 
 def is_journal(path: str | os.PathLike[str]) -> bool:
@@ -42,14 +42,7 @@ def is_journal(path: str | os.PathLike[str]) -> bool:
 
 def read_journal(path: str | os.PathLike[str], map_number: int | None = None) -> list[Record]:
     """The records of one map, by default the latest. Only reads, so a node may be writing the file meanwhile."""
-    path = Path(path)
-    if not path.is_file():
-        raise JournalError(f"journal {path} does not exist")
-    try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
-            return _read(db, path, map_number)
-    except (sqlite3.Error, UnicodeDecodeError) as error:
-        raise _explained(path, error) from error
+    return list(StoredMap.find(path, map_number))
 
 
 class Journal:
@@ -67,8 +60,7 @@ class Journal:
         except BaseException:
             os.close(self._lock)
             raise
-        first = self._records[0] if self._records else None
-        self._map = first.number if isinstance(first, NewMap) else 0
+        self._path_cache, self._is_behind = PathCache(self.path), False
 
     def _open(self) -> None:
         try:
@@ -79,15 +71,18 @@ class Journal:
                 f"journal {self.path} is in use by another node; stop it or name another file"
             ) from error
         new = os.fstat(self._lock).st_size == 0 or self._is_unfinished()
-        self._records = [] if new else read_journal(self.path)
+        self.latest_map = StoredMap(self.path) if new else StoredMap.find(self.path)
+        """As far as it has been written."""
+        self.latest_map.verify()
         try:
             self._db = sqlite3.connect(self.path, check_same_thread=False)
             if new:
                 self._db.executescript(_SCHEMA)
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.execute("PRAGMA synchronous = NORMAL")
+            self._version = self._db.execute("PRAGMA user_version").fetchone()[0]
         except sqlite3.Error as error:
-            raise _explained(self.path, error) from error
+            raise explained(self.path, error) from error
 
     def _is_unfinished(self) -> bool:
         """Whether a node was killed while it made the file. A reader cannot roll that back, so it is done here."""
@@ -97,24 +92,42 @@ class Journal:
             db.execute("PRAGMA user_version").fetchone()
         return os.fstat(self._lock).st_size == 0
 
-    def take_records(self) -> list[Record]:
-        """The latest map as it was when the file was opened. Given once, so that it need not stay in memory."""
-        records, self._records = self._records, []
-        return records
-
     def append(self, records: Sequence[Record]) -> None:
         """All of them or, with a `JournalError`, none."""
-        rows, number = [], self._map
+        rows, latest = [], self.latest_map
         for record in records:
-            number = record.number if isinstance(record, NewMap) else number
             kind, data = encode(record)
-            rows.append((number, kind, data, zlib.crc32(data.encode())))
+            seq, crc = latest.last_seq + 1, zlib.crc32(data.encode())
+            if isinstance(record, NewMap):
+                latest = StoredMap(self.path, record.number, seq)
+            latest = replace(latest, last_seq=seq, crc_sum=latest.crc_sum + crc)
+            rows.append((latest.number, kind, data, crc))
         try:
             with self._db:
+                self._db.execute("BEGIN")
+                self._migrate()
                 self._db.executemany("INSERT INTO records (map, kind, data, crc) VALUES (?, ?, ?, ?)", rows)
         except sqlite3.Error as error:
-            raise _explained(self.path, error) from error
-        self._map = number
+            self._is_behind = True
+            raise explained(self.path, error) from error
+        self.latest_map, self._version, self._is_behind = latest, SCHEMA_VERSION, False
+
+    def cached_outline(self) -> Outline | None:
+        """What an earlier run last published of the latest map, if that is known."""
+        return self._path_cache.load(self.latest_map)
+
+    def cache_outline(self, map_number: int, outline: Outline) -> None:
+        """May be called from another thread than `append`."""
+        if (latest := self.latest_map).number == map_number and not self._is_behind:
+            self._path_cache.save(outline, latest)
+
+    def _migrate(self) -> None:
+        """Version 2 only adds kinds of record and fields with defaults, so every row of version 1 stays as it is.
+
+        The number changes in the transaction that adds the first new rows: a kill leaves both done, or neither.
+        """
+        if self._version < SCHEMA_VERSION:
+            self._db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
 
     def close(self) -> None:
         # Folds the write-ahead log in, so that the file stands alone. If that fails, the log stays and is still good.
@@ -123,51 +136,3 @@ class Journal:
             self._db.execute("PRAGMA journal_mode = DELETE")
         self._db.close()
         os.close(self._lock)
-
-
-def _read(db: sqlite3.Connection, path: Path, map_number: int | None) -> list[Record]:
-    db.execute("BEGIN")
-    if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-        raise JournalError(f"{path} is not a risam_ros journal, or is damaged. {_UNTOUCHED}")
-    version = db.execute("PRAGMA user_version").fetchone()[0]
-    if version > SCHEMA_VERSION:
-        raise JournalError(
-            f"journal {path} has schema version {version}, newer than the {SCHEMA_VERSION} that this release reads. "
-            "It has not been changed; upgrade risam_ros or name another journal"
-        )
-    check = db.execute("PRAGMA quick_check(1)").fetchone()[0]
-    count, last, latest = db.execute("SELECT count(*), max(seq), max(map) FROM records").fetchone()
-    if check != "ok" or count != (last or 0):
-        raise _damaged(path, "records are missing" if check == "ok" else " ".join(check.split()))
-    query = "SELECT seq, kind, data, crc FROM records WHERE map = ? ORDER BY seq"
-    records = []
-    for seq, kind, data, crc in db.execute(query, (latest if map_number is None else map_number,)):
-        try:
-            if zlib.crc32(data.encode()) != crc:
-                raise ValueError("wrong checksum")
-            records.append(decode(kind, data))
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise _damaged(path, f"record {seq}: {error}") from error
-    if map_number is not None and not records:
-        raise JournalError(f"journal {path} has no map {map_number}; its maps are 1 to {latest}")
-    if count and not (records and isinstance(records[0], NewMap)):
-        raise _damaged(path, "its map has no beginning")
-    return records
-
-
-def _damaged(path: Path, why: object) -> JournalError:
-    return JournalError(f"journal {path} is damaged ({why}). {_UNTOUCHED}")
-
-
-def _explained(path: Path, error: Exception) -> JournalError:
-    name = sqlite_error_name(error)
-    if name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
-        free = ""
-        with suppress(OSError):
-            free = f", with {shutil.disk_usage(path.parent).free / 1e6:.0f} MB free"
-        return JournalError(f"journal {path} cannot be written: the disk is full or failing ({error}{free})")
-    if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-        return JournalError(f"journal {path} is locked by another program")
-    if name.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
-        return JournalError(f"journal {path} cannot be opened ({error}); check its permissions and its directory's")
-    return _damaged(path, error)

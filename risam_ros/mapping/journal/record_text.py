@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -29,6 +29,11 @@ _NAMES = {kind: name for name, kind in _KINDS.items()}
 _FIELDS = {kind: [field.name for field in fields(kind)] for kind in _NAMES}
 
 
+def names_of(union: Any) -> set[str]:
+    """The `kind` of each class in a union of records."""
+    return {_NAMES[kind] for kind in get_args(union)}
+
+
 def encode(record: records.Record) -> tuple[str, str]:
     return _NAMES[type(record)], json.dumps(_plain(record), separators=(",", ":"), default=_jsonable)
 
@@ -51,5 +56,5 @@ def _build(kind: str, data: dict[str, Any]) -> Any:
         if isinstance(value, dict):
             data[name] = _build(value.pop("kind"), value)
         elif isinstance(value, list):
-            data[name] = np.array(value, float) if name == "covariance" else tuple(value)
+            data[name] = np.array(value, float) if name.endswith("covariance") else tuple(value)
     return _KINDS[kind](**data)

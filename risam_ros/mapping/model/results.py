@@ -136,8 +136,6 @@ class Snapshot:
 class Outline:
     """What is drawn of the map, in arrays of bounded size."""
 
-    ids: NDArray[np.int64]
-    """Of the keyframes on the path."""
     stamps_ns: NDArray[np.int64]
     poses: Matrix
     """A row of x, y, z, qx, qy, qz, qw for each stamp."""

@@ -110,7 +110,7 @@ class Estimator:
         accepted, rejected = (thinned_lines(ends[standing == s]).ravel() for s in (Status.ACCEPTED, Status.REJECTED))
         ids, places = np.unique(np.concatenate([path, accepted, rejected]), return_inverse=True)
         poses, *lines = np.split(self._rows(ids)[places], [len(path), len(path) + len(accepted)])
-        return Outline(path, self.graph.keyframes["stamp_ns"][path], poses, *(points[:, :3] for points in lines))
+        return Outline(self.graph.keyframes["stamp_ns"][path], poses, *(points[:, :3] for points in lines))
 
     def snapshot(self, turned_away: Iterable[LoopStatus] = ()) -> Snapshot:
         """Its keyframes and edges are tables."""

@@ -9,6 +9,7 @@ from itertools import chain
 
 from risam_ros.mapping import Fault, JournalError, Notice
 from risam_ros.mapping.journal.database import Journal
+from risam_ros.mapping.journal.stored_map import StoredMap
 from risam_ros.mapping.model.records import Record
 
 _GATHER_S = 0.02
@@ -19,7 +20,10 @@ class JournalWriter:
     """In a thread of its own, so that a slow disk cannot hold up odometry."""
 
     def __init__(
-        self, journal: Journal | None, forward: Callable[[list[Record]], None], say: Callable[[Notice], None]
+        self,
+        journal: Journal | None,
+        forward: Callable[[list[Record], StoredMap | None], None],
+        say: Callable[[Notice], None],
     ) -> None:
         self._journal, self._forward, self._say = journal, forward, say
         self._queue: deque[list[Record] | Future[None]] = deque()
@@ -64,7 +68,7 @@ class JournalWriter:
         records = list(chain.from_iterable(item for item in items if isinstance(item, list)))
         if self._journal:
             self._write(self._journal, records)
-        self._forward(records)
+        self._forward(records, self._journal.latest_map if self._journal and not self._unwritten else None)
         self._forwarded += len(records)
         for item in items:
             if isinstance(item, Future):

@@ -43,16 +43,18 @@ class RisamNode:
         self._log = NoticeLog(node.get_logger())
         say = self._log.say
         self._settings = settings = declare_settings(node, say)
-        journal = Journal(settings.journal) if settings.journal else None
+        self._journal = journal = Journal(settings.journal) if settings.journal else None
         if journal:
             cleanup.callback(journal.close)
-        journalled = journal.take_records() if journal else []
-        self._builder = GraphBuilder(settings, journalled)
+        journalled = journal.latest_map if journal else None
+        self._builder = GraphBuilder(settings, journalled or ())
         self._corrections: deque[Progress] = deque(maxlen=1)
         self._clock_checked = False
 
         self._odometry = node.create_publisher(Odometry, "~/odometry", 10_000)
         self._publishers = MapPublishers(node, settings.map_frame)
+        if journal and (outline := journal.cached_outline()):
+            self._publishers.publish_outline(outline)
         self._broadcaster = broadcaster.Broadcaster(node, settings, self._builder, say)
         self._supervisor = Supervisor(settings, journalled, self._on_progress, say)
         cleanup.callback(self._supervisor.close)
@@ -83,7 +85,7 @@ class RisamNode:
     def feed(self, item: Input) -> None:
         if isinstance(item, Edge):
             self._inputs.heard_poses()
-        self._builder.backlog = self._backlog()
+        self._builder.backlog = self._builder.due + self._journal_writer.backlog + self._supervisor.arrears
         self._builder.add(item, _CHORE_S)
         self._dispatch()
 
@@ -122,6 +124,8 @@ class RisamNode:
         """Runs in the supervisor's thread, which may publish but must leave the builder alone."""
         if progress.newest:
             self._corrections.append(progress)
+        if progress.outline and self._journal:
+            self._journal.cache_outline(progress.map_number, progress.outline)
         self._publishers.publish(progress)
         for notice in progress.notices:
             self._log.say(notice)

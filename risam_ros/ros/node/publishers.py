@@ -9,6 +9,7 @@ from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
 from risam_ros.mapping import LoopStatus, Status
+from risam_ros.mapping.model.results import Outline
 from risam_ros.msg import LoopStatus as LoopStatusMessage
 from risam_ros.ros.conversions import marker_bytes, path_bytes, status_message
 from risam_ros.ros.worker.protocol import Progress
@@ -34,9 +35,12 @@ class MapPublishers:
                 self._said[status.id] = status.status, status.reason
                 self.publish_statuses([status])
         if progress.outline:
-            header = self._header()
-            self._path.publish(path_bytes(progress.outline, header))
-            self._markers.publish(marker_bytes(progress.outline, header))
+            self.publish_outline(progress.outline)
+
+    def publish_outline(self, outline: Outline) -> None:
+        header = self._header()
+        self._path.publish(path_bytes(outline, header))
+        self._markers.publish(marker_bytes(outline, header))
 
     def publish_statuses(self, statuses: Iterable[LoopStatus]) -> None:
         for status in statuses:

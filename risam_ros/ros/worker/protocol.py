@@ -6,19 +6,17 @@ from pathlib import Path
 from risam_ros.mapping import LoopStatus, Notice, Pose, Status
 from risam_ros.mapping.model.results import Outline
 
+from .history import Past
+
 
 @dataclass(frozen=True)
 class Start:
-    """The first message to a worker. It then says nothing of the map until it has reached `CaughtUp`."""
+    """The first message to a worker. It then says nothing of the map until it has solved `past`."""
 
     budget_ms: float
     publish_period_s: float
     quarantine: frozenset[int]
-
-
-@dataclass(frozen=True)
-class CaughtUp:
-    """Follows the records that were known when the worker started."""
+    past: Past
 
 
 @dataclass(frozen=True)

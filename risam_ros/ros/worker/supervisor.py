@@ -1,4 +1,4 @@
-"""Keeps a worker running. Every record of the map is kept here, so a new worker can be told all that the last knew."""
+"""Keeps a worker running, and tells each new one all that the last knew."""
 
 import os
 import pickle
@@ -15,10 +15,12 @@ from pathlib import Path
 from queue import SimpleQueue
 
 from risam_ros.mapping import Fault, LoopStatus, Notice, Settings
-from risam_ros.mapping.model.records import NewMap, Record, SolverRecord
+from risam_ros.mapping.journal.stored_map import StoredMap
+from risam_ros.mapping.model.records import Record, SolverRecord
 from risam_ros.solver.compat import OWN_PROCESS_GROUP, run_module
 
-from .protocol import CaughtUp, Failed, Progress, Save, Saved, Start
+from .history import History
+from .protocol import Failed, Progress, Save, Saved, Start
 
 _LONGEST_PAUSE_S = 10.0
 
@@ -29,15 +31,14 @@ class Supervisor:
     def __init__(
         self,
         settings: Settings,
-        journalled: Iterable[Record],
+        journalled: StoredMap | None,
         on_progress: Callable[[Progress], None],
         say: Callable[[Notice], None],
     ) -> None:
         self._settings, self._on_progress, self._say = settings, on_progress, say
         self._lock = threading.Lock()
-        # Pickled, the history is small and gives the garbage collector nothing to walk.
-        self._history: list[bytes] = []
-        self._history_size = self._sent = 0
+        self._history = History(journalled)
+        self._sent = self._briefed = self._history.size
         self._outbox: SimpleQueue[bytes | None] = SimpleQueue()
         self._saves: dict[int, tuple[bytes, Future[Saved]]] = {}
         self._tickets = count()
@@ -46,7 +47,6 @@ class Supervisor:
         self._closing = threading.Event()
         self.progress = Progress()
         self.restarts = 0
-        self.send(journalled)
         # The kernel ends a worker when the thread that started it ends, so that thread must be this lasting one.
         self._thread = threading.Thread(target=self._supervise, name="supervisor", daemon=True)
         self._thread.start()
@@ -57,18 +57,19 @@ class Supervisor:
         progress = self.progress
         return max(self._sent - progress.records_done, int(progress.unpublished))
 
-    def send(self, records: Iterable[Record]) -> None:
-        batch = [record for record in records if isinstance(record, SolverRecord)]
+    @property
+    def arrears(self) -> int:
+        """The backlog without the past that a new worker solves again, which shows no overload however long it is."""
+        return min(self.backlog, self._sent - self._briefed)
+
+    def send(self, records: Iterable[Record], stored: StoredMap | None) -> None:
+        """`stored` is given if it holds the whole map, these records included."""
+        batch: list[Record] = [record for record in records if isinstance(record, SolverRecord)]
         if not batch:
             return
         data = pickle.dumps(batch)
         with self._lock:
-            if any(isinstance(record, NewMap) for record in batch):
-                latest = batch[max(i for i, record in enumerate(batch) if isinstance(record, NewMap)) :]
-                self._history, self._history_size = [pickle.dumps(latest)], len(latest)
-            else:
-                self._history.append(data)
-                self._history_size += len(batch)
+            self._history.add(batch, data, stored)
             self._sent += len(batch)
             self._outbox.put(data)
 
@@ -110,7 +111,7 @@ class Supervisor:
                     return "was not needed"
                 process = self._process = _spawn(theirs)
                 outbox = self._outbox = self._briefing()
-                self._sent, self.progress = self._history_size, Progress()
+                self._sent, self._briefed, self.progress = self._history.size, self._history.size, Progress()
             sender = threading.Thread(target=_pump, args=(outbox, ours), name="sender", daemon=True)
             sender.start()
             try:
@@ -127,10 +128,9 @@ class Supervisor:
         return f"failed ({failure.error})" if failure else f"ended with status {code}"
 
     def _briefing(self) -> SimpleQueue[bytes | None]:
-        start = Start(self._settings.budget_ms, self._settings.publish_period, frozenset(self._quarantine))
-        outbox = SimpleQueue[bytes | None]()
-        for data in (pickle.dumps(start), *self._history, pickle.dumps(CaughtUp())):
-            outbox.put(data)
+        settings, outbox = self._settings, SimpleQueue[bytes | None]()
+        start = Start(settings.budget_ms, settings.publish_period, frozenset(self._quarantine), self._history.past())
+        outbox.put(pickle.dumps(start))
         for data, _ in self._saves.values():
             outbox.put(data)
         return outbox

@@ -1,6 +1,7 @@
 """The solver's process. GTSAM holds the GIL through an update, so in the node's process it would stall odometry."""
 
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -8,6 +9,7 @@ import time
 import traceback
 from collections import deque
 from contextlib import suppress
+from itertools import chain, islice
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -15,12 +17,20 @@ from risam_ros import RisamError
 from risam_ros.mapping.model.records import NewMap
 from risam_ros.mapping.solving.estimator import Estimator
 
-from .protocol import CaughtUp, Failed, Progress, Save, Saved, Start
+from .protocol import Failed, Progress, Save, Saved, Start
 
 _PR_SET_PDEATHSIG = 1
 _REPORT_PERIOD_S = 0.01
 _OUTLINE_SHARE = 0.1
 """The most of its time that a busy worker spends on copying the map out."""
+_POSES_PER_S = 20_000
+"""A long path is published less often, so that publishing costs no more as the map grows."""
+_MOST_UNSOLVED = 1000
+"""No more records than this are unpacked ahead of the solver. The rest wait in the journal, or in the pipe."""
+
+
+class CaughtUp:
+    """Follows the records that were known when the worker started."""
 
 
 class Worker:
@@ -28,7 +38,8 @@ class Worker:
         self._connection, self._start = connection, start
         self.estimator = Estimator(NewMap(0, "", False, 0))
         self._inbox: deque[Any] = deque()
-        self._taken = 0
+        self._past = chain(start.past, [CaughtUp()])
+        self._taken = self._outline_size = 0
         self._caught_up = False
         self._outlined: tuple[int, int] | None = None
         self._outlined_at = self._outline_took = self._reported_at = 0.0
@@ -52,13 +63,19 @@ class Worker:
     def _unpublished(self) -> bool:
         return self._outlined != (self.estimator.number, self.estimator.version)
 
+    @property
+    def _room(self) -> int:
+        return max(0, _MOST_UNSOLVED - len(self._inbox) - self.estimator.backlog)
+
     def _until_outline(self) -> float:
-        pause = max(self._start.publish_period_s, self._outline_took / _OUTLINE_SHARE if self._busy else 0.0)
+        pause = max(self._start.publish_period_s, self._outline_size / _POSES_PER_S)
+        pause = max(pause, self._outline_took / _OUTLINE_SHARE if self._busy else 0.0)
         return max(0.0, self._outlined_at + pause - time.monotonic())
 
     def _receive(self) -> None:
+        self._inbox.extend(islice(self._past, self._room))
         timeout = 0.0 if self._busy else self._until_outline() if self._unpublished and self._caught_up else None
-        while self._connection.poll(timeout):
+        while self._room and self._connection.poll(timeout):
             message, timeout = self._connection.recv(), 0.0
             self._inbox.extend(message if isinstance(message, list) else [message])
 
@@ -95,7 +112,7 @@ class Worker:
             began = time.monotonic()
             outline = estimator.outline()
             self._outlined, self._outlined_at = (estimator.number, estimator.version), time.monotonic()
-            self._outline_took = self._outlined_at - began
+            self._outline_took, self._outline_size = self._outlined_at - began, len(outline.poses)
         news = list(estimator.status_table.statuses.values()) if everything else estimator.status_table.take_news()
         turns = self._turns_ms or [0.0]
         progress = Progress(
@@ -141,6 +158,7 @@ def main() -> None:
     descriptor, parent = map(int, sys.argv[1:])
     _die_with(parent)
     os.nice(5)  # Where the two share a core, odometry goes first.
+    gc.freeze()  # A full collection would otherwise walk every imported module, and delay a verdict.
     connection = Connection(descriptor)
     with suppress(EOFError, ConnectionError):
         worker = Worker(connection, connection.recv())

@@ -1,5 +1,8 @@
 import shutil
+import signal
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -16,7 +19,7 @@ from risam_ros.mapping.journal.database import Journal
 def record(path, *streams, **settings):
     """One run of a node on this journal. Returns its notices."""
     with closing(Journal(path)) as journal:
-        builder = GraphBuilder(Settings(journal=str(path), **settings), journal.take_records())
+        builder = GraphBuilder(Settings(journal=str(path), **settings), journal.latest_map)
         for stream in streams:
             for item in stream:
                 builder.add(item)
@@ -95,7 +98,7 @@ def overwrite(path, offset, data):
         (lambda path: overwrite(path, 8192, b"\xff" * 4096), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes().replace(b'"pose":[0.1', b'"pose":[0.9')), "checksum"),
         (lambda path: execute(path, "DELETE FROM records WHERE seq = 20"), "missing"),
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "version 2, newer"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "version 3, newer"),
         (lambda path: execute(path, "PRAGMA application_id = 0"), "not a risam_ros journal"),
     ],
     ids=["text", "one byte", "cut short", "bad page", "changed digit", "lost row", "newer", "another database"],
@@ -142,6 +145,56 @@ def test_a_version_1_file_opens_and_can_be_continued(tmp_path):
         ("FIX", "WAITING"),
         ("LOOP_CLOSURE", "ACCEPTED"),
     ]
+
+
+KILLED_WRITER = """
+import os, signal, sqlite3, sys
+from risam_ros.mapping.journal.database import Journal
+from risam_ros.mapping.model.records import NewMap, Track
+
+def connect(*arguments, connect=sqlite3.connect, **named):
+    db = connect(*arguments, **named)
+    db.set_trace_callback(lambda statement: statement.startswith(fatal) and os.kill(os.getpid(), signal.SIGKILL))
+    return db
+
+sqlite3.connect = connect
+for path, fatal in zip(sys.argv[1::2], sys.argv[2::2]):
+    if not os.fork():
+        journal = Journal(path)
+        journal.append([NewMap(3, "reset", False, 9), Track("odom", "base_link")])
+        journal.close()
+        os._exit(0)
+    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
+"""
+
+
+def contents(path):
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
+        return db.execute("PRAGMA user_version").fetchone()[0], db.execute("SELECT * FROM records").fetchall()
+
+
+def test_a_kill_at_any_step_of_the_migration_leaves_version_1_or_version_2_and_every_row(tmp_path):
+    before = ["PRAGMA journal_mode = WAL", "PRAGMA synchronous", "PRAGMA user_version = 2", "INSERT", "COMMIT"]
+    steps, fixture = [*before, "PRAGMA journal_mode = DELETE"], Path(__file__).with_name("journal_v1.sqlite")
+    paths = [Path(shutil.copy(fixture, tmp_path / f"{number}.db")) for number in range(len(steps))]
+    _, rows = contents(paths[0])
+    arguments = [str(each) for pair in zip(paths, steps, strict=True) for each in pair]
+    statuses = subprocess.check_output([sys.executable, "-c", KILLED_WRITER, *arguments], text=True).split()
+    assert statuses == [str(-signal.SIGKILL)] * len(steps)
+    for path, step in zip(paths, steps, strict=True):
+        version, now = contents(path)
+        assert (version, len(now) - len(rows)) == ((1, 0) if step in before else (2, 2))
+        record(path, odometry(40, drift=0)[30:])
+        version, now = contents(path)
+        assert version == 2 and now[: len(rows)] == rows and len(now) > len(rows) + 2
+
+
+def test_a_version_1_file_stays_version_1_until_something_is_added(tmp_path):
+    path = Path(shutil.copy(Path(__file__).with_name("journal_v1.sqlite"), tmp_path))
+    before = contents(path)
+    with pytest.raises(InvalidParameterError):
+        record(path, planar=True)
+    assert contents(path) == before and before[0] == 1
 
 
 def test_a_map_cannot_be_resumed_with_another_number_of_dimensions(path):

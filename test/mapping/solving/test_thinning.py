@@ -40,7 +40,9 @@ def test_a_thinned_outline_is_bounded_and_shows_the_poses_of_the_whole_map(monke
         estimator.extend([record])
         estimator.work()
         outline = estimator.outline()
-        assert len(outline.ids) == estimator.size if estimator.size <= 40 else 35 <= len(outline.ids) < 40
-    assert outline.ids[0] == 0 and outline.ids[-5:].tolist() == list(range(95, 100))
-    np.testing.assert_array_equal(outline.poses, Run(stream).poses[outline.ids])
+        assert len(outline.poses) == estimator.size if estimator.size <= 40 else 35 <= len(outline.poses) < 40
+    whole = Run(stream)
+    ids = np.searchsorted([keyframe.stamp_ns for keyframe in whole.keyframes], outline.stamps_ns)
+    assert ids[0] == 0 and ids[-5:].tolist() == list(range(95, 100))
+    np.testing.assert_array_equal(outline.poses, whole.poses[ids])
     assert (len(outline.accepted), len(outline.rejected)) == (2 * len(true_loops()), 2 * len(false_loops()))
