@@ -1,12 +1,13 @@
 """A buffer of odometry, which gives the pose at any past time."""
 
-from array import array
 from bisect import bisect_right
 
 import gtsam
 
 from risam_ros.mapping.model.geometry import Pose, separation, to_pose3
 from risam_ros.mapping.model.records import Sample, Track
+
+from .samples import Samples
 
 SNAP_NS = 50_000_000
 """A time this close to the end of what was seen is taken to mean that end."""
@@ -23,16 +24,14 @@ class OdometryBuffer:
 
     def __init__(self, max_gap_s: float) -> None:
         self._max_gap_ns = max_gap_s * 1e9
-        self._stamps = array("q")
-        self._still_until = array("q")
-        self._poses = array("d")
+        self._samples = Samples()
         self._track_starts: list[int] = []
         self._since_keyframe = 0
         self.frames: Track | None = None
         self.latest_ns: int | None = None
 
     def __len__(self) -> int:
-        return len(self._stamps)
+        return len(self._samples)
 
     @property
     def track(self) -> int:
@@ -44,57 +43,54 @@ class OdometryBuffer:
         self._track_starts.append(len(self))
 
     def append(self, sample: Sample) -> None:
-        if self._stamps:
-            self._still_until[-1] = max(self._stamps[-1], sample.still_until_ns)
-        self._stamps.append(sample.stamp_ns)
-        self._still_until.append(sample.stamp_ns)
-        self._poses.extend(sample.pose)
+        if self._samples:
+            self._samples.hold_last(max(self._samples.stamp(len(self) - 1), sample.still_until_ns))
+        self._samples.append(sample.stamp_ns, sample.pose)
         self._since_keyframe += 1
         self.latest_ns = sample.stamp_ns
 
     def hold(self, stamp_ns: int) -> None:
         """Note that the robot is still at the last sample at this time."""
-        self._still_until[-1] = self.latest_ns = stamp_ns
+        self._samples.hold_last(stamp_ns)
+        self.latest_ns = stamp_ns
 
     def mark_keyframe(self) -> None:
         self._since_keyframe = 0
 
     def is_news(self, pose: Pose) -> bool:
         scale = 2.0 ** (self._since_keyframe // _SAMPLES_PER_DOUBLING)
-        distance, angle = separation(self._pose(len(self) - 1), pose)
+        distance, angle = separation(self._samples.pose(len(self) - 1), pose)
         return distance > _FINEST_M * scale or angle > _FINEST_RAD * scale
 
     def tail(self, count: int) -> list[tuple[int, Pose]]:
         """The last samples of the current track."""
         first = max(len(self) - count, self._track_starts[-1]) if self._track_starts else 0
-        return [(self._stamps[i], self._pose(i)) for i in range(first, len(self))]
+        return [(self._samples.stamp(i), self._samples.pose(i)) for i in range(first, len(self))]
 
     def at(self, stamp_ns: int) -> tuple[int, int, gtsam.Pose3] | None:
         """The track, the time after any snapping, and odom_from_body. None for a time that was never seen."""
-        after = bisect_right(self._stamps, stamp_ns)
+        after = self._samples.count_until(stamp_ns)
         before = after - 1
-        if before >= 0 and stamp_ns <= self._still_until[before]:
-            return self._track_of(before), stamp_ns, to_pose3(self._pose(before))
+        if before >= 0 and stamp_ns <= self._samples.still_until(before):
+            return self._track_of(before), stamp_ns, to_pose3(self._samples.pose(before))
         if before >= 0 and after < len(self) and self._track_of(before) == self._track_of(after):
-            start, end = self._still_until[before], self._stamps[after]
+            start, end = self._samples.still_until(before), self._samples.stamp(after)
             if end - start <= self._max_gap_ns:
-                pose = _interpolated(self._pose(before), self._pose(after), (stamp_ns - start) / (end - start))
+                share = (stamp_ns - start) / (end - start)
+                pose = _interpolated(self._samples.pose(before), self._samples.pose(after), share)
                 return self._track_of(before), stamp_ns, pose
-        ends = [self._still_until[before]] if before >= 0 else []
-        ends += [self._stamps[after]] if after < len(self) else []
+        ends = [self._samples.still_until(before)] if before >= 0 else []
+        ends += [self._samples.stamp(after)] if after < len(self) else []
         nearest = min(ends, key=lambda end: abs(end - stamp_ns), default=None)
         return self.at(nearest) if nearest is not None and abs(nearest - stamp_ns) <= SNAP_NS else None
 
     def holds(self, stamp_ns: int, pose: Pose) -> bool:
         """Whether this very message has been seen, as far as the thinned samples can tell."""
-        index = bisect_right(self._stamps, stamp_ns) - 1
-        if index < 0 or stamp_ns > self._still_until[index]:
+        index = self._samples.count_until(stamp_ns) - 1
+        if index < 0 or stamp_ns > self._samples.still_until(index):
             return False
-        distance, angle = separation(self._pose(index), pose)
-        return distance + angle < (1e-6 if stamp_ns == self._stamps[index] else 0.1)
-
-    def _pose(self, index: int) -> Pose:
-        return tuple(self._poses[7 * index : 7 * index + 7])
+        distance, angle = separation(self._samples.pose(index), pose)
+        return distance + angle < (1e-6 if stamp_ns == self._samples.stamp(index) else 0.1)
 
     def _track_of(self, index: int) -> int:
         return bisect_right(self._track_starts, index)

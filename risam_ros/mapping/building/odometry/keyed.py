@@ -1,5 +1,6 @@
 """Makes keyframes from odometry edges, for front ends that number their own."""
 
+import struct
 from collections.abc import Callable
 
 from risam_ros.mapping.building.lost_flag import LostFlag
@@ -23,6 +24,7 @@ from risam_ros.mapping.model.settings import Settings
 from .keyframes import Keyframes
 
 _EDGES_TO_A_RESTART = 3
+_PAIR, _POSE = struct.Struct("2i"), struct.Struct("7d")
 
 
 class KeyedOdometry:
@@ -38,7 +40,7 @@ class KeyedOdometry:
     ) -> None:
         self._planar, self._keyframes = settings.planar, keyframes
         self._noise, self._notices, self._emit = noise, notices, emit
-        self._steps: dict[tuple[int, int], Pose] = {}
+        self._steps: dict[bytes, bytes] = {}  # Packed, they take half the memory of tuples.
         self._undated: set[int] = set()
         self._flag = LostFlag()
         self._again: list[Edge] = []
@@ -46,10 +48,10 @@ class KeyedOdometry:
 
     def apply(self, record: Record) -> None:
         if isinstance(record, Link):
-            self._steps[record.from_id, record.to_id] = record.pose
+            self._steps[_PAIR.pack(record.from_id, record.to_id)] = _POSE.pack(*record.pose)
         elif isinstance(record, Keyframe) and record.key is not None and record.covariance is not None:
             assert record.parent is not None
-            self._steps[record.parent, record.id] = record.pose
+            self._steps[_PAIR.pack(record.parent, record.id)] = _POSE.pack(*record.pose)
 
     def add(self, edge: Edge) -> list[Edge]:
         """Returns the first edges of another run, if this one shows that the front end has begun its keys again."""
@@ -97,9 +99,10 @@ class KeyedOdometry:
             self._keyframes.make(edge.stamp_ns, edge.key_to, self.begin(edge) if a is None else a, pose, None)
 
     def _known_step(self, a: int, b: int) -> Pose | None:
-        if (b, a) in self._steps:
-            return from_gtsam(to_pose3(self._steps[b, a]).inverse())
-        return self._steps.get((a, b))
+        if backwards := self._steps.get(_PAIR.pack(b, a)):
+            return from_gtsam(to_pose3(_POSE.unpack(backwards)).inverse())
+        forwards = self._steps.get(_PAIR.pack(a, b))
+        return _POSE.unpack(forwards) if forwards else None
 
     def _repeated(self, edge: Edge, is_redated: bool, differs: bool) -> list[Edge]:
         """One step that differs is a mistake. Several, in a chain from the first key with new stamps, are a new run."""

@@ -1,6 +1,7 @@
 """Holds the keyframes, makes them from odometry, and finds the keyframe for a time or a key."""
 
-from bisect import bisect_left, bisect_right, insort
+from array import array
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from risam_ros.mapping.model.settings import Settings
 
 from .buffer import SNAP_NS, OdometryBuffer
 from .continuity import Join, Step
+from .timeline import Timeline
 
 
 class Place(NamedTuple):
@@ -46,10 +48,10 @@ class Keyframes:
         self._settings, self._noise, self._notices, self._emit = settings, noise, notices, emit
         self.odometry_buffer = OdometryBuffer(settings.odometry_max_gap)
         self.map_from_odom = gtsam.Pose3()
-        self.stamps: list[int] = []
+        self.stamps = array("q")
         self.id_of_key: dict[int, int] = {}
-        self._of_odom: list[tuple[int, int]] = []
-        self._of_edges: list[tuple[int, int]] = []
+        self._of_odom = Timeline()
+        self._of_edges = Timeline()
         self._newest_pose = IDENTITY
         self._previous_pose = IDENTITY
         self._drift: Matrix | None = None
@@ -72,13 +74,13 @@ class Keyframes:
         elif isinstance(record, Keyframe):
             self.stamps.append(record.stamp_ns)
             if record.key is None:
-                self._of_odom.append((record.stamp_ns, record.id))
+                self._of_odom.add(record.stamp_ns, record.id)
                 self._mark()
             else:
                 if record.key in self.id_of_key:  # The front end has begun its keys again.
                     self.id_of_key.clear()
                 self.id_of_key[record.key] = record.id
-                insort(self._of_edges, (record.stamp_ns, record.id))
+                self._of_edges.add(record.stamp_ns, record.id)
 
     def add_odometry(self, step: Step) -> None:
         message, join, doubt = step
@@ -196,4 +198,4 @@ class Keyframes:
     def _date(self, keyframe: int, stamp_ns: int) -> None:
         del self._of_edges[bisect_left(self._of_edges, (self.stamps[keyframe], keyframe))]
         self.stamps[keyframe] = stamp_ns
-        insort(self._of_edges, (stamp_ns, keyframe))
+        self._of_edges.add(stamp_ns, keyframe)
