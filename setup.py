@@ -13,9 +13,11 @@ from setuptools import Command, Distribution, setup
 
 HERE = Path(__file__).resolve().parent
 REQUIRES = [
+    "backports.zstd>=1.0; python_version < '3.14'",
     "gtsam>=4.3.0,<5; python_version >= '3.11'",
     "gtsam>=4.3a1,<5; python_version < '3.11'",
     "joblib>=1.4",
+    "lz4>=4",
     "matplotlib>=3.6",
     "networkx>=2.8",
     "numpy>=1.26",

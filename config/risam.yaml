@@ -31,6 +31,10 @@
     odometry:
       # Best effort hears both kinds of publisher; reliable loses nothing in fast replay.
       reliable: false
+      # Take the odometry from TF, with this as its fixed frame.
+      tf_frame: ""
+      # The frame that moves, for bare poses and TF, which do not say.
+      body_frame: ""
       # ignore derives step noise from the motion; step takes each message's covariance as the noise of its step.
       covariance: "ignore"
       # Position drift after 1 m; it grows with the square root of the distance. [m]

@@ -13,13 +13,17 @@ from risam_ros.formats import FileError, PoseGraph, read_graph
 from risam_ros.formats.graphs.noise import MatrixKind
 
 TOPIC_OPTIONS = {
-    "odom": "nav_msgs/Odometry",
+    "odom": "nav_msgs/Odometry, PoseStamped, PoseWithCovarianceStamped or TF",
     "loop_closure": "risam_ros/LoopClosure",
     "edge": "risam_ros/Edge",
     "fix": "sensor_msgs/NavSatFix",
     "kimera": "pose_graph_tools_msgs/PoseGraph",
     "rtabmap": "rtabmap_msgs/MapGraph",
 }
+
+
+class UsageError(InvalidParameterError):
+    """The command line asks for something that the command cannot do."""
 
 
 def add_input_options(parser: argparse.ArgumentParser) -> None:

@@ -3,17 +3,22 @@
 import argparse
 import sys
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
 from risam_ros.formats import FileError
 from risam_ros.formats.bags.front_end import as_edges, graph_messages
-from risam_ros.formats.bags.reader import Bag, BagMessage
+from risam_ros.formats.bags.reader import TF_ODOMETRY, Bag, BagMessage
 from risam_ros.formats.kinds import kind_of
+from risam_ros.formats.parameters import parse_parameters
+from risam_ros.mapping import Settings
 from risam_ros.mapping.intake.adapters import ADAPTERS
 
+from .bag_input import say_topics
 from .options import add_input_options, chosen_topics, positive, progress_bar, read_graph_file, refuse_misplaced, warn
+
+_PLAYED_AS = {TF_ODOMETRY: ["tf", "odom"], **{role: ["edge"] for role in ADAPTERS}}
+_OWN_PARAMETERS = ("odometry.tf_frame", "odometry.body_frame")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,6 +43,7 @@ def run(args: argparse.Namespace) -> int:
     if kind == "journal":
         raise FileError.at(args.file, "a journal is not played: resume it with the node's `journal` parameter")
     refuse_misplaced(args, kind)
+    settings = _settings(args)
     if kind == "graph":
         graph = read_graph_file(args)
         roles = ["odom", "loop_closure"] if graph.loops() else ["odom"]
@@ -46,20 +52,23 @@ def run(args: argparse.Namespace) -> int:
         _play(args, roles, total, lambda: graph_messages(graph, time.time_ns()))
     else:
         with Bag(args.file) as bag:
-            topics = bag.find_topics(chosen_topics(args), _remappings(args.ros_args))
-            roles = ["edge" if role in ADAPTERS else role for role in topics.values()]
-            print(
-                "playing", ", ".join(f"{t} as {role}" for t, role in zip(topics, roles, strict=True)), file=sys.stderr
-            )
+            topics = bag.find_topics(chosen_topics(args), args.ros.remappings, settings)
+            say_topics("playing", bag, topics)
+            roles = [each for role in topics.values() for each in _PLAYED_AS.get(role, [role])]
             _play(args, roles, bag.count(topics), lambda: bag.messages(topics))
         warn(bag.warnings())
     return 0
 
 
-def _remappings(ros_args: Sequence[str]) -> dict[str, str]:
-    """What the launch file was told of the robot's topics, which a bag of that robot has under the same names."""
-    rules = (rule.partition(":=") for flag, rule in pairwise(ros_args) if flag in ("-r", "--remap"))
-    return {name: target for name, _, target in rules}
+def _settings(args: argparse.Namespace) -> Settings:
+    """The player takes only the parameters that choose a link in TF."""
+    parameters = dict[str, object]()
+    for source in args.ros.parameters:
+        given = {} if isinstance(source, Path) else parse_parameters([source])
+        parameters |= {name: given[name] for name in _OWN_PARAMETERS if name in given}
+        if not given.keys() & set(_OWN_PARAMETERS):
+            warn([f"{source} has no effect on the player: give the node's parameters to risam_node"])
+    return Settings.from_parameters(parameters)
 
 
 def _play(

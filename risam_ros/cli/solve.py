@@ -10,14 +10,12 @@ from risam_ros.formats import FileError
 from risam_ros.formats.kinds import kind_of
 from risam_ros.formats.output.map_directory import check_writable, map_writers, write_together
 from risam_ros.formats.output.solved_map import SolvedMap
-from risam_ros.formats.parameters import parse_parameters, read_parameters
-from risam_ros.mapping import Fault, Notice, Settings
-from risam_ros.mapping.intake.adapters import ADAPTERS
+from risam_ros.mapping import Fault, Notice
 from risam_ros.mapping.journal.stored_map import StoredMap
 from risam_ros.mapping.mapper import Mapper
 from risam_ros.offline.graph import solve_graph
 
-from .options import add_input_options, chosen_topics, progress_bar, read_graph_file, refuse_misplaced, warn
+from .options import UsageError, add_input_options, progress_bar, read_graph_file, refuse_misplaced, warn
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--kitti", action="store_true", help="also write trajectory.kitti")
     add_input_options(parser)
     node = parser.add_argument_group("the node's parameters, for bags")
-    node.add_argument("--params-file", type=Path, metavar="YAML", help="a ROS 2 parameter file, such as a preset")
+    node.add_argument(
+        "--params-file", type=Path, action="append", metavar="YAML", help="a ROS 2 parameter file; may be repeated"
+    )
     node.add_argument("-p", "--param", action="append", metavar="NAME:=VALUE", help="one parameter; may be repeated")
     journal = parser.add_argument_group("journals")
     journal.add_argument("--map", type=int, metavar="N", help="which of its maps, from 1 (default: the latest)")
@@ -44,6 +44,8 @@ def run(args: argparse.Namespace) -> int:
 
     start, kind = time.perf_counter(), kind_of(args.file)
     refuse_misplaced(args, kind, {"params_file": "bag", "param": "bag", "map": "journal"})
+    if kind != "bag" and (args.ros.parameters or args.ros.remappings):
+        raise UsageError(f"parameters and remappings apply only to a bag, and {args.file} is a {kind}")
     check_writable(args.output)
     if args.file.resolve() == args.output.resolve() / "graph.g2o":
         raise FileError.at(args.file, "the output would replace this file: name another directory with -o")
@@ -71,7 +73,8 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
     from risam_ros.formats.bags.reader import Bag
     from risam_ros.offline.bag import solve_messages
 
-    parameters = (read_parameters(args.params_file) if args.params_file else {}) | parse_parameters(args.param or ())
+    from .bag_input import topics_and_settings
+
     heard = Counter[tuple[Fault, str]]()
     first: dict[tuple[Fault, str], Notice] = {}
 
@@ -81,13 +84,7 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
             bar.write(f"{'note' if notice.expected else 'warning'}: {notice}", sys.stderr)
 
     with Bag(args.file) as bag:
-        topics = bag.find_topics(chosen_topics(args))
-        if ADAPTERS.keys() & topics.values():
-            parameters.setdefault("keyframe.from_odom", False)
-        settings = Settings.from_parameters(parameters)
-        print("reading", ", ".join(f"{topic} as {role}" for topic, role in topics.items()), file=sys.stderr)
-        if set(topics.values()) == {"odom"}:
-            warn(["no topic with loops is in use, so the map is the odometry as it is"])
+        topics, settings = topics_and_settings(args, bag)
         with progress_bar("solving", bag.count(topics), "messages", bag.messages(topics)) as bar:
             snapshot = solve_messages(bar, settings, notify)
     warn(bag.warnings())

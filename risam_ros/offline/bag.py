@@ -28,7 +28,7 @@ def solve_messages(
         if entry.role in adapters:
             inputs = adapters[entry.role](entry.message)
         elif entry.role == "tf":
-            inputs = messages.transforms_from(entry.message)
+            inputs = messages.transforms_from(entry.message, entry.topic.endswith("_static"))
         else:
             inputs = [_CONVERTERS[entry.role](entry.message)]
         for notice in [notice for item in inputs for notice in mapper.add(item).notices]:

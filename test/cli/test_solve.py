@@ -249,3 +249,45 @@ def test_a_graph_in_pieces_is_solved_whole_and_each_piece_stays_at_its_vertex(tm
     assert "in 3 disconnected pieces" in capsys.readouterr().err
     rows = np.loadtxt(tmp_path / "trajectory.tum")
     np.testing.assert_allclose(rows[:, :3], [[key, pose.x(), pose.y()] for key, pose in poses.items()], atol=1e-6)
+
+
+def solve_with(tmp_path, capsys, *arguments):
+    entries = [replace(e, topic="/wheel/odom") for e in graph_messages(laps(count=1)[0], START_NS) if e.role == "odom"]
+    bag = write_bag(tmp_path / "run", [*entries, *(replace(entry, topic="/other") for entry in entries[:2])])
+    try:
+        status = main(["solve", str(bag), "-o", str(tmp_path / "map"), *map(str, arguments)])
+    except SystemExit as stop:
+        status = stop.code
+    return status, *capsys.readouterr()
+
+
+@pytest.mark.parametrize("how", ["-p", "--params-file", "two files", "after --"])
+def test_parameters_and_remappings_after_ros_args_are_used(tmp_path, capsys, how):
+    files = tmp_path / "a.yaml", tmp_path / "b.yaml"
+    for file, line in zip(files, ("keyframe.distance: 1000.0", "keyframe.angle: 1000.0"), strict=True):
+        file.write_text(f"risam:\n  ros__parameters:\n    {line}\n")
+    remap = "--ros-args", "-r", "odom:=/wheel/odom", "-r", "__node:=solver"
+    arguments = {
+        "-p": [*remap, "-p", "keyframe.distance:=1000.0", "--param", "risam:keyframe.angle:=1000.0"],
+        "--params-file": ["-p", "keyframe.angle:=1000.0", *remap, "--params-file", files[0]],
+        "two files": ["--params-file", files[0], "--params-file", files[1], *remap],
+        "after --": [*remap, "--params-file", files[0], "--", "-p", "keyframe.angle:=1000.0"],
+    }
+    status, out, err = solve_with(tmp_path, capsys, *arguments[how])
+    assert status == 0 and out.startswith("1 poses")
+    assert "no effect on this command: -r __node:=solver" in err and "not reading 2 messages" in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected", "phrase"),
+    [
+        (["--ros-args", "--kitti"], 2, "before --ros-args"),
+        (["--ros-args", "-p"], 2, "needs a value"),
+        (["--ros-args", "-p", "planer:=true"], 1, "unknown parameter planer"),
+        (["--ros-args", "-r", "planar:=true"], 0, "planar:=true has no effect"),
+        (["-p", "journal:=map.db"], 0, "only a running node"),
+    ],
+)
+def test_no_argument_is_dropped_in_silence(tmp_path, capsys, arguments, expected, phrase):
+    status, _, err = solve_with(tmp_path, capsys, "--odom", "/wheel/odom", *arguments)
+    assert status == expected and phrase in err

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from risam_ros.formats.graphs.pose_graph import GraphEdge, PoseGraph
-from risam_ros.mapping import Edge, Pose
+from risam_ros.mapping import Edge, Odometry, Pose
 from risam_ros.mapping.building.lost_flag import LOST_VARIANCE
 from risam_ros.mapping.intake.adapters import ADAPTERS
 from risam_ros.mapping.model.geometry import PLANAR_AXES, from_gtsam, swap_blocks
 
 from .message_types import known_types
+from .new_messages import new_header, new_message, new_pose, new_time, odometry_message
 from .reader import BagMessage
 
 PERIOD_NS = 10_000_000
@@ -33,9 +34,9 @@ def graph_messages(graph: PoseGraph, start_ns: int) -> Iterator[BagMessage]:
         yield _odometry(stamp_ns, from_gtsam(pose), _covariance(step) if step else None)
         for loop in edges:
             if not loop.odometry:
-                ends = _time(stamps[loop.key_from]), _time(stamps[loop.key_to])
-                measured = _uncertain(from_gtsam(loop.pose), _covariance(loop))
-                message = _new("risam_ros/msg/LoopClosure", _header(stamp_ns), *ends, measured)
+                ends = new_time(stamps[loop.key_from]), new_time(stamps[loop.key_to])
+                measured = new_pose(from_gtsam(loop.pose), _covariance(loop))
+                message = new_message("risam_ros/msg/LoopClosure", new_header(stamp_ns), *ends, measured)
                 yield BagMessage("loop_closure", "loop_closure", stamp_ns, message)
 
 
@@ -48,8 +49,8 @@ def as_edges(recorded: Iterable[BagMessage]) -> Iterator[BagMessage]:
             continue
         for edge in adapters[entry.role](entry.message):
             if isinstance(edge, Edge):
-                fields = int(edge.is_loop), edge.key_from, edge.key_to, _uncertain(edge.pose, edge.covariance)
-                message = _new("risam_ros/msg/Edge", _header(edge.stamp_ns), *fields)
+                fields = int(edge.is_loop), edge.key_from, edge.key_to, new_pose(edge.pose, edge.covariance)
+                message = new_message("risam_ros/msg/Edge", new_header(edge.stamp_ns), *fields)
                 yield BagMessage("edge", "edge", entry.recorded_ns, message)
 
 
@@ -68,26 +69,5 @@ def _covariance(edge: GraphEdge) -> np.ndarray:
     return spatial
 
 
-def _new(message_type: str, *fields: Any) -> Any:
-    return known_types().types[message_type](*fields)
-
-
-def _time(stamp_ns: int) -> Any:
-    return _new("builtin_interfaces/msg/Time", *divmod(stamp_ns, 10**9))
-
-
-def _header(stamp_ns: int, frame: str = "") -> Any:
-    return _new("std_msgs/msg/Header", _time(stamp_ns), frame)
-
-
-def _uncertain(pose: Pose, covariance: np.ndarray | None) -> Any:
-    parts = _new("geometry_msgs/msg/Point", *pose[:3]), _new("geometry_msgs/msg/Quaternion", *pose[3:])
-    flat = np.zeros(36) if covariance is None else covariance.ravel()
-    return _new("geometry_msgs/msg/PoseWithCovariance", _new("geometry_msgs/msg/Pose", *parts), flat)
-
-
 def _odometry(stamp_ns: int, pose: Pose, covariance: np.ndarray | None) -> BagMessage:
-    still = _new("geometry_msgs/msg/Vector3", 0.0, 0.0, 0.0)
-    twist = _new("geometry_msgs/msg/TwistWithCovariance", _new("geometry_msgs/msg/Twist", still, still), np.zeros(36))
-    message = _new("nav_msgs/msg/Odometry", _header(stamp_ns, "odom"), "base_link", _uncertain(pose, covariance), twist)
-    return BagMessage("odom", "odom", stamp_ns, message)
+    return BagMessage("odom", "odom", stamp_ns, odometry_message(Odometry(stamp_ns, pose, covariance)))

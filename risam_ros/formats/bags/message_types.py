@@ -1,14 +1,15 @@
 """The message types that are read from bags, and their definitions for bags that carry none."""
 
 import re
-from functools import cache
+from functools import cache, lru_cache
 
-from rosbags.interfaces import Connection, MessageDefinitionFormat
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
+POSE_TYPES = ("geometry_msgs/msg/PoseStamped", "geometry_msgs/msg/PoseWithCovarianceStamped")
 ROLES = {
     "nav_msgs/msg/Odometry": "odom",
+    **dict.fromkeys(POSE_TYPES, "odom"),
     "risam_ros/msg/LoopClosure": "loop_closure",
     "risam_ros/msg/Edge": "edge",
     "sensor_msgs/msg/NavSatFix": "fix",
@@ -49,16 +50,16 @@ def known_types() -> Typestore:
     return store
 
 
-def types_of(connection: Connection) -> Typestore:
+@lru_cache(64)
+def types_of(message_type: str, definition: str, encoding: str) -> Typestore:
     """The types of one topic alone, so that an odd definition elsewhere in the bag does no harm."""
-    definition = connection.msgdef
-    if definition.format == MessageDefinitionFormat.NONE or not definition.data.strip():
+    if encoding not in ("ros1msg", "ros2msg", "ros2idl", "omgidl") or not definition.strip():
         return known_types()
-    if definition.format == MessageDefinitionFormat.MSG:
-        types = get_types_from_msg(definition.data, connection.msgtype)
+    if encoding.endswith("msg"):
+        types = get_types_from_msg(definition, message_type)
     else:
         types = {}
-        for part in filter(str.strip, definition.data.split("=" * 80 + "\n")):
+        for part in filter(str.strip, definition.split("=" * 80 + "\n")):
             types.update(get_types_from_idl(part.partition("\n")[2] if part.startswith("IDL: ") else part))
     for name, (constants, fields) in types.items():
         # RTAB-Map's fields are in camel case in ROS 1. Names are not on the wire, so they can be changed.

@@ -1,22 +1,28 @@
-"""Find the front end's topics in a ROS 2 or ROS 1 bag, and read their messages."""
+"""Read the front end's messages from a ROS 2 or ROS 1 bag."""
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rosbags import rosbag1
-
 from risam_ros.formats.errors import FileError
+from risam_ros.mapping import Settings
+from risam_ros.mapping.intake.messages import transforms_from
+from risam_ros.mapping.intake.tf_odometry import LinkFinder, OdometryLink
+from risam_ros.mapping.model.inputs import clean
 
-from .message_types import ROLES, types_of
-from .storage import explained, open_readers
+from .message_types import POSE_TYPES, ROLES, types_of
+from .new_messages import odometry_message, pose_as_odometry
+from .storage.chunks import ZSTD_MAGIC, zstd
+from .storage.part import Channel
+from .storage.recording import METADATA, Recording, explained, open_recording
+from .topics import NO_TOPIC, TopicFinder, has_poses, listed
 
-NO_TOPIC = "none"
-_PLAIN = ("odom", "loop_closure", "edge", "fix")
-_GRAPHS = ("kimera", "rtabmap")
+TF_ODOMETRY = "tf and odom"
+"""The role of a /tf that is also the source of odometry."""
+_ENOUGH_TF = 2000
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,130 +31,161 @@ class BagMessage:
     topic: str
     recorded_ns: int
     message: Any
+    """In the role `odom`, always a nav_msgs/Odometry."""
 
 
 class Bag:
     """A context manager. `path` is a bag's directory, or one .mcap, .db3 or .bag file."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path.parent if path.name == "metadata.yaml" else path
-        self.damaged = Counter[str]()
-        """How many messages on each topic could not be decoded, and were skipped as a live node would skip them."""
-        self._readers: list[Any] = []
-        self._warnings: list[str] = []
+        self.path = path.parent if path.name == METADATA else path
+        self.odometry_link: OdometryLink | None = None
+        """Set by `find_topics`, if the odometry is to come from TF."""
+        self._undecoded, self._lost = Counter[str](), Counter[str]()
+        self._used: set[str] = set()
+        self._recording = Recording()
+        self._channels: list[Channel] = []
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> "Bag":
         with contextlib.ExitStack() as stack:
-            self._readers = open_readers(self.path, stack, self._warnings)
+            self._recording = open_recording(self.path, stack)
             self._stack = stack.pop_all()
+        self._channels = [channel for part in self._recording.parts for channel in part.channels.values()]
         return self
 
     def __exit__(self, *error: object) -> None:
         self._stack.close()
 
-    def find_topics(self, chosen: Mapping[str, str], preferred: Mapping[str, str] | None = None) -> dict[str, str]:
+    def find_topics(
+        self, chosen: Mapping[str, str], preferred: Mapping[str, str] | None = None, settings: Settings | None = None
+    ) -> dict[str, str]:
         """The role of each topic to read.
 
-        A role in `chosen` gets that topic. Any other gets its only candidate, or of several the one in `preferred`.
+        A role in `chosen` gets that topic. Any other gets the one in `preferred` if the bag has it, or else its only
+        candidate. Bare poses or TF give the odometry where nothing else does.
         """
-        roles = {role: self._named(role, topic) for role, topic in chosen.items() if topic != NO_TOPIC}
-        choices = []
-        for role in self._open_roles(chosen):
-            candidates = self._candidates(role)
-            if favourite := _same_topic(candidates, (preferred or {}).get(role, "")):
-                roles[role] = favourite
-            elif len(candidates) > 1:
-                choices.append(f"choose with --{role.replace('_', '-')} TOPIC, or '{NO_TOPIC}':{_listed(candidates)}")
-            elif candidates:
-                (roles[role],) = candidates
-        if all(role in roles for role in _GRAPHS):
-            choices.append(f"choose --kimera {roles['kimera']} or --rtabmap {roles['rtabmap']}")
-        if choices:
-            raise FileError.at(self.path, "several topics could serve; " + "\n".join(choices))
-        if not roles.keys() & {"odom", "edge", *_GRAPHS}:
-            every = Counter[str]()
-            for connection in self._connections():
-                every[f"{connection.topic} [{connection.msgtype}]"] += connection.msgcount
-            raise FileError.at(
-                self.path,
-                "no odometry: no topic in use has messages of nav_msgs/Odometry, risam_ros/Edge, Kimera's PoseGraph "
-                f"or RTAB-Map's MapGraph. The bag has:{_listed(every) or ' no topics'}",
-            )
+        finder, settings = TopicFinder(self.path, self._channels), settings or Settings()
+        frames = dict.fromkeys(finder.candidates("tf"), "tf")
+        moving = {topic: "tf" for topic in frames if not topic.endswith("_static")}
+        named = {topic: "tf" for topic in moving if clean(topic) == clean(chosen.get("odom", ""))}
+        from_tf = bool(named or (settings.odometry_tf_frame and "odom" not in chosen))
+        roles = finder.find({**chosen, "odom": NO_TOPIC} if from_tf else chosen, preferred or {})
+        if from_tf or not (has_poses(roles) or "odom" in chosen):
+            roles |= self._other_odometry({} if from_tf else finder.poses(), named or moving, settings)
+        if not (has_poses(roles) or self.odometry_link):
+            raise self._no_odometry()
         # Transforms carry loops and fixes over to the body's frame.
-        frames = dict.fromkeys(self._candidates("tf"), "tf") if roles.keys() & {"loop_closure", "fix"} else {}
-        return {topic: role for role, topic in roles.items()} | frames
+        topics = {topic: role for role, topic in roles.items()}
+        topics |= frames if roles.keys() & {"loop_closure", "fix"} else {}
+        return topics | dict.fromkeys(named or moving if self.odometry_link else (), TF_ODOMETRY)
 
     def count(self, topics: Mapping[str, str]) -> int:
-        return sum(c.msgcount for c in self._connections() if _has_role(c, topics))
+        return sum(channel.count for channel in self._channels if _has_role(channel, topics))
+
+    def unread(self, topics: Mapping[str, str]) -> Counter[str]:
+        """How many messages each of the other topics has."""
+        counts = Counter[str]()
+        for channel in self._channels:
+            if channel.count and not _has_role(channel, topics):
+                counts[channel.topic] += channel.count
+        return counts
 
     def messages(self, topics: Mapping[str, str]) -> Iterator[BagMessage]:
         """The messages on `topics`, as `find_topics` gives them, in the order in which they were recorded."""
-        for reader in self._readers:
-            connections = [connection for connection in reader.connections if _has_role(connection, topics)]
-            decoders = {}
-            for connection in connections:
-                unreadable = f"the definition of {connection.msgtype} on {connection.topic} cannot be read"
-                with explained(self.path, unreadable):
-                    store = types_of(connection)
-                is_ros1 = isinstance(reader, rosbag1.Reader)
-                decoders[connection.id] = store.deserialize_ros1 if is_ros1 else store.deserialize_cdr
-            with explained(self.path, "the bag is damaged"):
-                for connection, recorded_ns, data in reader.messages(connections) if connections else ():
-                    try:
-                        message = decoders[connection.id](data, connection.msgtype)
-                    except Exception:  # as in `explained`
-                        self.damaged[connection.topic] += 1
-                        continue
-                    yield BagMessage(topics[connection.topic], connection.topic, recorded_ns, message)
+        self._used.update(topics)
+        for counts in (self._undecoded, self._lost):
+            for topic in topics:
+                del counts[topic]
+        for channel, recorded_ns, message in self._decoded(topics, self._undecoded, self._lost):
+            role = topics[channel.topic]
+            if role == TF_ODOMETRY and self.odometry_link:
+                poses = [pose for link in transforms_from(message) if (pose := self.odometry_link.odometry_from(link))]
+                yield BagMessage("tf", channel.topic, recorded_ns, message)
+                for pose in poses:
+                    yield BagMessage("odom", channel.topic, recorded_ns, odometry_message(pose))
+            else:
+                message = pose_as_odometry(message) if channel.message_type in POSE_TYPES else message
+                yield BagMessage(role, channel.topic, recorded_ns, message)
 
     def warnings(self) -> list[str]:
-        skipped = (f"{topic}: skipped {n:,} messages that cannot be decoded" for topic, n in self.damaged.items())
-        return [*self._warnings, *skipped]
+        """What was wrong with the files, and for each topic that was read, what is missing from it."""
+        held, promised = self.unread({}), self._recording.promised
+        return [
+            *self._recording.warnings,
+            *(f"{topic}: skipped {n:,} messages that cannot be decoded" for topic, n in self._undecoded.items()),
+            *(f"{topic}: skipped {n:,} messages that lie in damaged bytes" for topic, n in self._lost.items()),
+            *(
+                f"{topic}: {count - held[topic]:,} of the {count:,} messages that {METADATA} lists are not in the files"
+                for topic, count in promised.items()
+                if count > held[topic] and (topic in self._used or not held[topic])
+            ),
+        ]
 
-    def _open_roles(self, chosen: Mapping[str, str]) -> list[str]:
-        """The roles to find a topic for. A front end's graph holds its odometry and its loops, so it stands alone."""
-        named = {role for role, topic in chosen.items() if topic != NO_TOPIC}
-        graphs = [role for role in _GRAPHS if role not in chosen and self._candidates(role)]
-        if named.intersection(_GRAPHS):
-            return []
-        if graphs and named <= {"fix"}:
-            return graphs
-        return [role for role in _PLAIN if role not in chosen]
+    def _decoded(
+        self, topics: Mapping[str, str], undecoded: Counter[str], lost: Counter[str]
+    ) -> Iterator[tuple[Channel, int, Any]]:
+        for part in self._recording.parts:
+            channels = [channel for channel in part.channels.values() if channel.count and _has_role(channel, topics)]
+            decoders = {channel: self._decoder(channel) for channel in channels}
+            for channel, recorded_ns, data in part.messages(channels, lost) if channels else ():
+                try:
+                    message = decoders[channel](data)
+                except Exception:  # A live node would skip it too.
+                    undecoded[channel.topic] += 1
+                else:
+                    yield channel, recorded_ns, message
 
-    def _connections(self) -> list[Any]:
-        return [connection for reader in self._readers for connection in reader.connections]
+    def _decoder(self, channel: Channel) -> Callable[[bytes], Any]:
+        kind = channel.message_type
+        with explained(self.path, f"the definition of {kind} on {channel.topic} cannot be read"):
+            store = types_of(kind, channel.definition, channel.definition_encoding)
+        if channel.is_ros1:
+            return lambda data: store.deserialize_ros1(data, kind)
+        # Only metadata.yaml says that each message is compressed, and it may be missing. CDR never begins so.
+        return lambda data: store.deserialize_cdr(zstd.decompress(data) if data.startswith(ZSTD_MAGIC) else data, kind)
 
-    def _topics(self, role: str) -> Counter[str]:
-        topics = Counter[str]()
-        for connection in self._connections():
-            if ROLES.get(connection.msgtype) == role:
-                topics[connection.topic] += connection.msgcount
-        return topics
+    def _other_odometry(self, poses: dict[str, int], tf: Mapping[str, str], settings: Settings) -> dict[str, str]:
+        """A topic of bare poses, or else nothing, with `odometry_link` set if TF has one."""
+        finder = LinkFinder(settings)
+        for count, (_, _, message) in enumerate(self._decoded(tf, Counter(), Counter()), 1):
+            for link in transforms_from(message):
+                finder.hear(link)
+            if count % _ENOUGH_TF == 0 and (poses or finder.candidates()):
+                break
+        # Beside an odom frame, poses in any other frame are some other node's corrected ones.
+        if odom_frames := {link.odom_frame for link in finder.named()}:
+            poses = {topic: count for topic, count in poses.items() if self._frame_of(topic) in odom_frames}
+        if len(poses) > 1:
+            raise FileError.at(self.path, f"several topics could serve; choose with --odom TOPIC:{listed(poses)}")
+        if poses:
+            return {"odom": next(iter(poses))}
+        links = finder.candidates()
+        if len(links) > 1 or (settings.odometry_tf_frame and not links):
+            raise FileError.at(
+                self.path,
+                f"{len(links) or 'no'} links in TF could be the odometry; choose one with -p odometry.tf_frame:=FRAME "
+                f"and -p odometry.body_frame:=FRAME. It has: {', '.join(map(str, links or finder.heard())) or 'none'}",
+            )
+        self.odometry_link = links[0] if links else None
+        return {}
 
-    def _candidates(self, role: str) -> dict[str, int]:
-        # A bag recorded beside a running node also holds that node's corrected odometry.
-        statuses = (c.topic for c in self._connections() if c.msgtype == "risam_ros/msg/LoopStatus")
-        ours = {topic.removesuffix("loop_status") + "odometry" for topic in statuses}
-        return {topic: count for topic, count in self._topics(role).items() if count and topic not in ours}
+    def _frame_of(self, topic: str) -> str:
+        messages = self._decoded({topic: "odom"}, Counter(), Counter())
+        return next((clean(message.header.frame_id) for _, _, message in messages), "")
 
-    def _named(self, role: str, name: str) -> str:
-        topics = self._topics(role)
-        if topic := _same_topic(topics, name):
-            return topic
-        kind = next(kind for kind, its_role in ROLES.items() if its_role == role)
-        raise FileError.at(
-            self.path, f"no topic {name} of type {kind}. Of that type it has:{_listed(topics) or ' none'}"
+    def _no_odometry(self) -> FileError:
+        every = Counter[str]()
+        for channel in self._channels:
+            every[f"{channel.topic} [{channel.message_type}]"] += channel.count
+        return FileError.at(
+            self.path,
+            "no odometry: no topic in use has messages of nav_msgs/Odometry, poses, a moving link in TF, "
+            f"risam_ros/Edge, Kimera's PoseGraph or RTAB-Map's MapGraph. The bag has:{listed(every) or ' no topics'}"
+            + "".join(f"\n{warning}" for warning in self.warnings()),
         )
 
 
-def _same_topic(topics: Iterable[str], name: str) -> str | None:
-    return next((topic for topic in topics if topic.lstrip("/") == name.lstrip("/")), None)
-
-
-def _has_role(connection: Any, topics: Mapping[str, str]) -> bool:
-    return connection.topic in topics and topics[connection.topic] == ROLES.get(connection.msgtype)
-
-
-def _listed(topics: Mapping[str, int]) -> str:
-    return "".join(f"\n  {topic} ({count:,} messages)" for topic, count in sorted(topics.items()))
+def _has_role(channel: Channel, topics: Mapping[str, str]) -> bool:
+    role = topics.get(channel.topic)
+    return role is not None and ROLES.get(channel.message_type) == ("tf" if role == TF_ODOMETRY else role)

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import gtsam
 
 from risam_ros.mapping.model.geometry import Pose, flaw_of, to_pose3
-from risam_ros.mapping.model.inputs import Edge, Fix, Input, Measurement, Odometry, Transform, Unreadable
+from risam_ros.mapping.model.inputs import Edge, Fix, Input, Measurement, Odometry, Transform, Unreadable, clean
 from risam_ros.mapping.model.notices import Fault, Notice, Notices, seconds
 from risam_ros.mapping.model.records import AttachedFix, AttachedLoop, Dismissed, NewMap, Override, Received, Record
 from risam_ros.mapping.model.results import LoopStatus, Status, status_of
 from risam_ros.mapping.model.settings import Settings
 from risam_ros.solver import InvalidParameterError, UnknownIdError
 
-from .frames import FrameTree, clean
+from .frames import FrameTree
 from .loops.attachment import Attacher, Objection, malformation, repeat_of
 from .loops.waiting import Need, WaitingRoom
 from .noise import NoisePolicy

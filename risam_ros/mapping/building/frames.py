@@ -7,11 +7,6 @@ from risam_ros.mapping.model.geometry import Pose, to_pose3
 MOST_FRAMES = 10_000
 
 
-def clean(frame: str) -> str:
-    """tf2 forbids the leading slash that ROS 1 allowed."""
-    return frame.strip().lstrip("/")
-
-
 class FrameTree:
     def __init__(self) -> None:
         self._links: dict[str, tuple[str, Pose]] = {}

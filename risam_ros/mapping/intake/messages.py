@@ -30,6 +30,12 @@ def odometry_from(message: Any) -> Odometry:
     return Odometry(stamp_ns(header.stamp), *_uncertain(message.pose), header.frame_id, message.child_frame_id)
 
 
+def odometry_from_pose(message: Any) -> Odometry:
+    """From a `geometry_msgs/PoseStamped` or `PoseWithCovarianceStamped`, which name no body frame."""
+    pose, covariance = _uncertain(message.pose) if hasattr(message.pose, "pose") else (pose_from(message.pose), None)
+    return Odometry(stamp_ns(message.header.stamp), pose, covariance, message.header.frame_id, "")
+
+
 def loop_from(message: Any) -> Loop:
     stamps = stamp_ns(message.from_stamp), stamp_ns(message.to_stamp)
     return Loop(*stamps, *_uncertain(message.pose), message.header.frame_id)
@@ -55,10 +61,16 @@ def fix_from(message: Any) -> Fix:
     )
 
 
-def transforms_from(message: Any) -> list[Transform]:
+def transforms_from(message: Any, is_static: bool = False) -> list[Transform]:
     """From a `tf2_msgs/TFMessage`."""
     return [
-        Transform(link.header.frame_id, link.child_frame_id, transform_pose_from(link.transform))
+        Transform(
+            link.header.frame_id,
+            link.child_frame_id,
+            transform_pose_from(link.transform),
+            stamp_ns(link.header.stamp),
+            is_static,
+        )
         for link in message.transforms
     ]
 

@@ -17,6 +17,7 @@ class Odometry:
     covariance: Matrix | None = None
     odom_frame: str = "odom"
     body_frame: str = "base_link"
+    """Empty if the message does not name it."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -68,6 +69,9 @@ class Transform:
     parent: str
     child: str
     pose: Pose
+    stamp_ns: int = 0
+    """With no stamp it holds from the latest odometry on."""
+    is_static: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,3 +84,8 @@ class Unreadable:
 
 Measurement = Loop | Edge | Fix
 Input = Odometry | Measurement | Transform | Unreadable
+
+
+def clean(frame: str) -> str:
+    """tf2 forbids the leading slash that ROS 1 allowed."""
+    return frame.strip().lstrip("/")

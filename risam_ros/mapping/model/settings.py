@@ -62,6 +62,8 @@ class Settings:
     odometry_reliable: bool = _setting(
         False, "Best effort hears both kinds of publisher; reliable loses nothing in fast replay."
     )
+    odometry_tf_frame: str = _setting("", "Take the odometry from TF, with this as its fixed frame.")
+    odometry_body_frame: str = _setting("", "The frame that moves, for bare poses and TF, which do not say.")
     odometry_covariance: str = _setting(
         "ignore",
         "`ignore` derives step noise from the motion; `step` takes each message's covariance as the noise of its step.",

@@ -14,7 +14,7 @@ from tf2_msgs.msg import TFMessage
 from risam_ros.formats.bags.front_end import to_cdr
 from risam_ros.formats.bags.reader import BagMessage
 from risam_ros.mapping import Settings
-from risam_ros.mapping.building.frames import clean
+from risam_ros.mapping.model.inputs import clean
 from risam_ros.msg import Edge, LoopClosure
 from risam_ros.ros.conversions import time_message
 

@@ -113,7 +113,7 @@ def rtabmap_messages(graph, every=8):
         )
 
 
-def write_bag(path, entries, storage="mcap"):
+def write_bag(path, entries, storage="mcap", compression=()):
     """`storage` is mcap, sqlite3 or ros1. A message given as bytes is written as it is, on a topic already begun."""
     if storage == "ros1":
         path, types = path.with_suffix(".bag"), get_typestore(Stores.ROS1_NOETIC)
@@ -122,6 +122,8 @@ def write_bag(path, entries, storage="mcap"):
     else:
         types = TYPES
         writer = rosbag2.Writer(path, version=9, storage_plugin=rosbag2.StoragePlugin[storage.upper()])
+    if compression:
+        writer.set_compression(*compression)
     connections = {}
     with writer:
         for entry in entries:

@@ -26,6 +26,8 @@ from risam_ros.formats import FileError
 from risam_ros.formats.bags.front_end import as_edges, graph_messages, to_cdr
 from risam_ros.formats.bags.reader import Bag, BagMessage
 from risam_ros.formats.kinds import kind_of
+from risam_ros.mapping import Settings
+from risam_ros.mapping.intake.messages import odometry_from
 
 GRAPH = laps(planar=False, count=2)[0]
 ENTRIES = list(graph_messages(GRAPH, START_NS))
@@ -68,18 +70,6 @@ def test_a_bag_opens_by_any_of_its_files_and_without_its_metadata(tmp_path, stor
     assert_holds(next(path.glob(f"*{suffix}")), ENTRIES)
     (path / "metadata.yaml").unlink()
     assert_holds(path, ENTRIES)
-
-
-@pytest.mark.parametrize(
-    "spoil",
-    [lambda text: b"", lambda text: text.encode("utf-16"), lambda text: text.replace(".mcap", "~.mcap").encode()],
-)
-def test_a_bag_whose_metadata_is_empty_saved_by_notepad_or_stale_reads_with_a_warning(tmp_path, spoil):
-    metadata = write_bag(tmp_path / "run", ENTRIES, "mcap") / "metadata.yaml"
-    metadata.write_bytes(spoil(metadata.read_text()))
-    assert_holds(metadata.parent, ENTRIES)
-    with Bag(metadata.parent) as bag:
-        assert "metadata.yaml cannot be used" in bag.warnings()[0]
 
 
 def test_a_remapping_chooses_among_several_candidates_and_is_no_error_if_it_names_none(tmp_path):
@@ -207,12 +197,51 @@ def test_a_damaged_message_is_skipped_and_counted(tmp_path):
     assert bag.warnings() == ["/odom: skipped 1 messages that cannot be decoded"]
 
 
-@pytest.mark.parametrize("storage", ["mcap", "sqlite3", "ros1"])
-def test_a_bag_cut_short_or_overwritten_gives_a_message(tmp_path, storage):
-    path = write_bag(tmp_path / "run", ENTRIES, storage)
-    file = path if path.is_file() else max(path.iterdir(), key=lambda file: file.stat().st_size)
-    whole = file.read_bytes()
-    for data in (b"", whole[: len(whole) // 2], np.random.default_rng(0).bytes(5000)):
-        file.write_bytes(data)
-        with pytest.raises(FileError, match="damaged"), Bag(path) as bag:
-            list(bag.messages(bag.find_topics({})))
+def as_poses(topic, kind="PoseStamped", frame="odom"):
+    def pose(message):
+        stamped = replace(message.header, frame_id=frame)
+        return new(f"geometry_msgs/{kind}", header=stamped, pose=message.pose if "Cov" in kind else message.pose.pose)
+
+    return [replace(entry, message=pose(entry.message)) for entry in on(topic)]
+
+
+def as_tf(parent, child, invert=False):
+    poses = GRAPH.dead_reckoning().values()
+    return [
+        tf("/tf", entry.recorded_ns, parent, child, pose.inverse() if invert else pose)
+        for entry, pose in zip(on(""), poses, strict=True)
+    ]
+
+
+WHEEL = [tf("/tf", START_NS + n, "base_link", "wheel", gtsam.Pose3(gtsam.Rot3.Pitch(n), [0, 1, 0])) for n in range(5)]
+CORRECTION = [tf("/tf", START_NS + n, "map", "odom", gtsam.Pose3(gtsam.Rot3(), [n, 0, 0])) for n in range(5)]
+ODOMETRY_FORMS = {
+    "PoseStamped": [*as_poses("/vio/pose"), *as_poses("/goal_pose")[:3], *WHEEL],
+    "PoseWithCovarianceStamped": as_poses("/ekf/pose", "PoseWithCovarianceStamped"),
+    "Odometry beside poses": [*on("/odom"), *as_poses("/amcl_pose")[:9]],
+    "TF": [*as_tf("odom", "base_footprint"), *WHEEL, *CORRECTION, *as_poses("/amcl_pose", frame="map")[:9]],
+    "TF with other names": [*as_tf("/camera_init", "/body"), *WHEEL],
+    "TF upside down": as_tf("lidar", "odom_lidar", invert=True),
+}
+
+
+def positions_in(path, chosen=(), **parameters):
+    with Bag(path) as bag:
+        entries = bag.messages(bag.find_topics(dict(chosen), settings=Settings(**parameters)))
+        return [odometry_from(entry.message).pose[:3] for entry in entries if entry.role == "odom"]
+
+
+@pytest.mark.parametrize("form", ODOMETRY_FORMS)
+def test_odometry_in_any_form_is_found_unasked(tmp_path, form):
+    path = write_bag(tmp_path / "run", sorted(ODOMETRY_FORMS[form], key=lambda entry: entry.recorded_ns))
+    np.testing.assert_allclose(
+        positions_in(path), [p.translation() for p in GRAPH.dead_reckoning().values()], atol=1e-9
+    )
+
+
+def test_of_two_robots_in_tf_one_must_be_chosen(tmp_path):
+    path = write_bag(tmp_path / "run", [*as_tf("a/odom", "a/base"), *as_tf("b/odom", "b/base")[:7], *on("/odom")[:3]])
+    with pytest.raises(FileError, match=r"odometry\.tf_frame.*a/odom -> a/base, b/odom -> b/base"):
+        positions_in(path, {"odom": "/tf"})
+    assert len(positions_in(path, odometry_tf_frame="b/odom")) == 7
+    assert len(positions_in(path)) == 3

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import gtsam
 import numpy as np
 
-from risam_ros.mapping.building.frames import FrameTree, clean
+from risam_ros.mapping.building.frames import FrameTree
 from risam_ros.mapping.building.noise import NoisePolicy
 from risam_ros.mapping.building.odometry.keyframes import Keyframes, Place
 from risam_ros.mapping.gnss.factor import flaw_of_fix
@@ -20,7 +20,7 @@ from risam_ros.mapping.model.geometry import (
     to_pose3,
     transform_covariance,
 )
-from risam_ros.mapping.model.inputs import Edge, Fix, Loop, Measurement
+from risam_ros.mapping.model.inputs import Edge, Fix, Loop, Measurement, clean
 from risam_ros.mapping.model.notices import Fault, Notices, seconds
 from risam_ros.mapping.model.records import AttachedFix, AttachedLoop
 from risam_ros.mapping.model.settings import Settings

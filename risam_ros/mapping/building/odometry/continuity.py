@@ -9,10 +9,9 @@ from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
-from risam_ros.mapping.building.frames import clean
 from risam_ros.mapping.building.lost_flag import LOST_VARIANCE, LostFlag
 from risam_ros.mapping.model.geometry import flattened, flaw_of, normalised
-from risam_ros.mapping.model.inputs import Odometry
+from risam_ros.mapping.model.inputs import Odometry, clean
 from risam_ros.mapping.model.notices import Fault, Notices, seconds
 from risam_ros.mapping.model.settings import Settings
 
