@@ -3,7 +3,8 @@
 import argparse
 import math
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, get_args
 
 from tqdm import tqdm
@@ -20,6 +21,7 @@ TOPIC_OPTIONS = {
     "kimera": "pose_graph_tools_msgs/PoseGraph",
     "rtabmap": "rtabmap_msgs/MapGraph",
 }
+_transcripts: list[list[str]] = []
 
 
 class UsageError(InvalidParameterError):
@@ -63,7 +65,24 @@ def progress_bar(description: str, total: int | None, unit: str, iterable: Itera
 
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        tqdm.write(f"warning: {warning}", sys.stderr)
+        say(f"warning: {warning}")
+
+
+def say(message: str) -> None:
+    """Print a line that begins `warning: ` or `note: `."""
+    tqdm.write(message, sys.stderr)
+    for transcript in _transcripts:
+        transcript.append(message)
+
+
+@contextmanager
+def transcribed() -> Iterator[list[str]]:
+    """Collect the warnings and notes that are printed meanwhile."""
+    _transcripts.append([])
+    try:
+        yield _transcripts[-1]
+    finally:
+        _transcripts.pop()
 
 
 def positive(text: str) -> float:

@@ -8,27 +8,32 @@ from pathlib import Path
 
 from risam_ros.formats import FileError
 from risam_ros.formats.kinds import kind_of
-from risam_ros.formats.output.map_directory import check_writable, map_writers, write_together
 from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.mapping import Fault, Notice
 from risam_ros.mapping.journal.stored_map import StoredMap
 from risam_ros.mapping.mapper import Mapper
 from risam_ros.offline.graph import solve_graph
 
-from .options import UsageError, add_input_options, progress_bar, read_graph_file, refuse_misplaced, warn
+from .options import (
+    UsageError,
+    add_input_options,
+    progress_bar,
+    read_graph_file,
+    refuse_misplaced,
+    say,
+    transcribed,
+    warn,
+    whole_number,
+)
+from .outputs import Outputs, add_output_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="g2o, TORO, a journal, or a ROS 2 or ROS 1 bag")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="DIR",
-        required=True,
-        help="where to write trajectory.tum, graph.g2o, loops.csv and map.png",
-    )
-    parser.add_argument("--kitti", action="store_true", help="also write trajectory.kitti")
+    add_output_options(parser)
+    for flag, way in (("--accept", "into"), ("--reject", "out of")):
+        meaning = f"force the loop or fix with this id {way} the map; may be repeated"
+        parser.add_argument(flag, type=whole_number(0), action="append", default=[], metavar="ID", help=meaning)
     add_input_options(parser)
     node = parser.add_argument_group("the node's parameters, for bags")
     node.add_argument(
@@ -40,33 +45,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from risam_ros.offline.picture import draw_map
-
     start, kind = time.perf_counter(), kind_of(args.file)
-    refuse_misplaced(args, kind, {"params_file": "bag", "param": "bag", "map": "journal"})
+    refuse_misplaced(args, kind, {"params_file": "bag", "param": "bag", "cloud": "bag", "map": "journal"})
     if kind != "bag" and (args.ros.parameters or args.ros.remappings):
         raise UsageError(f"parameters and remappings apply only to a bag, and {args.file} is a {kind}")
-    check_writable(args.output)
-    if args.file.resolve() == args.output.resolve() / "graph.g2o":
-        raise FileError.at(args.file, "the output would replace this file: name another directory with -o")
+    if both := set(args.accept) & set(args.reject):
+        raise UsageError(f"--accept and --reject both name id {min(both)}")
+    outputs = Outputs(args, kind)
 
-    solved = {"graph": _solve_graph, "bag": _solve_bag, "journal": _solve_journal}[kind](args)
-    if not solved.poses:
-        raise FileError.at(args.file, "it holds no usable odometry, so there is no map")
-    if adrift := solved.adrift():
-        warn([f"no odometry or accepted loop ties {len(adrift):,} poses (the first is {adrift[0]}) to the first pose"])
-    writers = map_writers(solved, args.kitti) | {"map.png": lambda path: draw_map(path, solved)}
-    write_together(args.output, writers)
+    with transcribed() as messages:
+        solved = {"graph": _solve_graph, "bag": _solve_bag, "journal": _solve_journal}[kind](args)
+        if not solved.poses:
+            raise FileError.at(args.file, "it holds no usable odometry, so there is no map")
+        warn([text for text in map(str, solved.doubts) if f"warning: {text}" not in messages])
+        if adrift := solved.adrift():
+            poses = f"{len(adrift):,} poses (the first is {adrift[0]})"
+            warn([f"no odometry or accepted loop ties {poses} to the first pose"])
+        names = outputs.write(solved, messages)
 
-    print(f"{len(solved.poses):,} poses; {_verdicts(solved)}; {time.perf_counter() - start:.1f} s")
-    print(f"wrote {', '.join(writers)} in {args.output}")
+    print(f"{solved.summary()}; {time.perf_counter() - start:.1f} s", *outputs.accuracies, sep="\n")
+    print(f"wrote {', '.join(names)} in {args.output}")
+    if outputs.failure:
+        raise outputs.failure
     return 0
 
 
 def _solve_graph(args: argparse.Namespace) -> SolvedMap:
     graph = read_graph_file(args)
     with progress_bar("solving", len(graph.edges), "edges") as bar:
-        return solve_graph(graph, progress=bar.update)
+        return solve_graph(graph, progress=bar.update, overrides=_overrides(args))
 
 
 def _solve_bag(args: argparse.Namespace) -> SolvedMap:
@@ -81,12 +88,12 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
     def notify(notice: Notice) -> None:
         heard[notice.fault, notice.cause] += 1
         if first.setdefault((notice.fault, notice.cause), notice) is notice:
-            bar.write(f"{'note' if notice.expected else 'warning'}: {notice}", sys.stderr)
+            say(f"{'note' if notice.expected else 'warning'}: {notice}")
 
     with Bag(args.file) as bag:
         topics, settings = topics_and_settings(args, bag)
         with progress_bar("solving", bag.count(topics), "messages", bag.messages(topics)) as bar:
-            snapshot = solve_messages(bar, settings, notify)
+            snapshot = solve_messages(bar, settings, notify, _overrides(args))
     warn(bag.warnings())
     warn(f"{count:,} times in all, first: {first[cause]}" for cause, count in heard.items() if count > 1)
     return SolvedMap.from_snapshot(snapshot)
@@ -97,15 +104,11 @@ def _solve_journal(args: argparse.Namespace) -> SolvedMap:
     if args.map is None and (number := records.number) > 1:
         print(f"solving map {number}, the latest; --map 1 to {number - 1} gives an earlier one", file=sys.stderr)
     with progress_bar("solving", len(records), "records") as bar:
-        mapper = Mapper.from_records(records, lambda done, total: bar.update())
+        mapper = Mapper.from_records(records, lambda done, total: bar.update(), keep_odometry=True)
+    for number, accept in _overrides(args):
+        mapper.override(number, accept)
     return SolvedMap.from_snapshot(mapper.snapshot(compact=True))
 
 
-def _verdicts(solved: SolvedMap) -> str:
-    """Such as `12 loops: 9 accepted, 3 rejected`."""
-    parts = []
-    for kind, plural in (("loop", "loops"), ("fix", "fixes")):
-        if counts := Counter(loop.status for loop in solved.loops if loop.kind == kind):
-            each = ", ".join(f"{count:,} {status}" for status, count in sorted(counts.items()))
-            parts.append(f"{counts.total():,} {kind if counts.total() == 1 else plural}: {each}")
-    return "; ".join(parts) or "no loops"
+def _overrides(args: argparse.Namespace) -> list[tuple[int, bool]]:
+    return [(number, False) for number in args.reject] + [(number, True) for number in args.accept]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from risam_ros.formats.graphs.pose_graph import GraphEdge, PoseGraph
+from risam_ros.offline.accuracy import ate
 
 from .worlds import World
 
@@ -28,17 +29,6 @@ def positions(values: gtsam.Values) -> NDArray[np.float64]:
     """One row for each pose, by ascending key. Variables that are not poses are left out."""
     planar = gtsam.utilities.extractPose2(values)
     return np.asarray(planar[:, :2] if len(planar) else gtsam.utilities.extractPose3(values)[:, 9:])
-
-
-def ate(estimate: NDArray[np.float64], reference: NDArray[np.float64]) -> float:
-    """The root-mean-square distance between two lists of positions, after the rigid motion that makes it least."""
-    if not np.isfinite(estimate).all():
-        return float("inf")
-    ours, theirs = estimate - estimate.mean(axis=0), reference - reference.mean(axis=0)
-    left, _, right = np.linalg.svd(ours.T @ theirs)
-    if np.linalg.det(left @ right) < 0:  # A mirror image is no rigid motion.
-        right[-1] = -right[-1]
-    return float(np.linalg.norm(ours @ left @ right - theirs) / np.sqrt(len(ours)))
 
 
 def accepts(loops: Sequence[GraphEdge], estimate: gtsam.Values) -> NDArray[np.bool_]:

@@ -28,14 +28,19 @@ class Report:
 class Mapper:
     """Takes what a front end sends, however malformed, and keeps the solved map."""
 
-    def __init__(self, settings: Settings | None = None) -> None:
-        self._builder = GraphBuilder(settings or Settings())
+    def __init__(self, settings: Settings | None = None, *, keep_odometry: bool = False) -> None:
+        """With `keep_odometry`, snapshots hold every odometry pose, and `save_map` writes trajectory_full.tum."""
+        self._builder = GraphBuilder(settings or Settings(), keep_odometry=keep_odometry)
         self._estimator: Estimator
         self._report()
 
     @classmethod
     def from_records(
-        cls, records: Sequence[Record] | StoredMap, progress: Callable[[int, int], object] | None = None
+        cls,
+        records: Sequence[Record] | StoredMap,
+        progress: Callable[[int, int], object] | None = None,
+        *,
+        keep_odometry: bool = False,
     ) -> Mapper:
         """Solve one map as `read_journal` gives it. `progress` is told the records done and their total."""
         mapper = cls()
@@ -44,7 +49,7 @@ class Mapper:
             if progress:
                 progress(done, len(records))
         planar = any(isinstance(record, NewMap) and record.planar for record in islice(records, 1))
-        mapper._builder = GraphBuilder(Settings(planar=planar), records)
+        mapper._builder = GraphBuilder(Settings(planar=planar), records, keep_odometry)
         mapper._report()
         return mapper
 
@@ -60,6 +65,8 @@ class Mapper:
     def snapshot(self, *, compact: bool = False) -> Snapshot:
         """A `compact` one keeps keyframes and edges in arrays, and makes each object only when it is asked for."""
         snapshot = self._estimator.snapshot(self._builder.turned_away)
+        if self._builder.recorder:
+            snapshot = replace(snapshot, odometry=self._builder.recorder.log())
         if compact:
             return snapshot
         return replace(snapshot, keyframes=tuple(snapshot.keyframes), edges=tuple(snapshot.edges))

@@ -18,10 +18,16 @@ _CONVERTERS: dict[str, Callable[[Any], Input]] = {
 
 
 def solve_messages(
-    recorded: Iterable[BagMessage], settings: Settings, notify: Callable[[Notice], object] = lambda notice: None
+    recorded: Iterable[BagMessage],
+    settings: Settings,
+    notify: Callable[[Notice], object] = lambda notice: None,
+    overrides: Iterable[tuple[int, bool]] = (),
 ) -> Snapshot:
-    """The latest map that the messages make. `notify` hears what the node would have logged."""
-    mapper = Mapper(settings)
+    """The latest map that the messages make. `notify` hears what the node would have logged.
+
+    `overrides` are ids, each with the verdict to force on it at the end.
+    """
+    mapper = Mapper(settings, keep_odometry=True)
     adapters = {role: adapter() for role, adapter in ADAPTERS.items()}
     for entry in recorded:
         inputs: Iterable[Input]
@@ -36,4 +42,6 @@ def solve_messages(
             if notice.fault is Fault.NEW_MAP:
                 for adapter in adapters.values():
                     adapter.forget()
+    for number, accept in overrides:
+        mapper.override(number, accept)
     return mapper.snapshot(compact=True)

@@ -1,7 +1,7 @@
 """Feed a pose graph to the solver an edge at a time, as a robot would have."""
 
-from collections.abc import Callable, Iterator
-from itertools import count, groupby, pairwise
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, count, groupby, pairwise
 
 import numpy as np
 
@@ -12,18 +12,24 @@ from risam_ros.mapping import LoopStatus, Source, Status
 from risam_ros.mapping.building.loops.repeats import RepeatFinder
 from risam_ros.mapping.model.geometry import from_gtsam
 from risam_ros.mapping.solving.pose_solver import PoseSolver
-from risam_ros.solver import RiSAMParams
+from risam_ros.solver import RiSAMParams, UnknownIdError
 
 _PRINTING_ERROR = 2e-5
 """Edges that differ by less are one measurement, printed twice to six digits."""
 
 
 def solve_graph(
-    graph: PoseGraph, params: RiSAMParams | None = None, progress: Callable[[int], object] = lambda edges: None
+    graph: PoseGraph,
+    params: RiSAMParams | None = None,
+    progress: Callable[[int], object] = lambda edges: None,
+    overrides: Iterable[tuple[int, bool]] = (),
 ) -> SolvedMap:
-    """Trust the odometry and judge every loop. `progress` is called with the number of edges since its last call."""
+    """Trust the odometry and judge every loop. `progress` is called with the number of edges since its last call.
+
+    `overrides` are ids of loops, each with the verdict to force on it at the end.
+    """
     solver = PoseSolver(params)
-    for _ in _feed(solver, graph, progress):
+    for _ in chain(_feed(solver, graph, progress), _override(solver, overrides)):
         pass
 
     statuses = {loop: solver.status_table.statuses[number] for number, loop in enumerate(graph.loops())}
@@ -54,6 +60,14 @@ def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object
             else:
                 yield from _add_loop(solver, repeats, next(numbers), edge)
         progress(len(edges))
+
+
+def _override(solver: PoseSolver, overrides: Iterable[tuple[int, bool]]) -> Iterator[None]:
+    for number, accept in overrides:
+        standing = solver.status_table.statuses.get(number)
+        if standing is None or standing.status not in (Status.ACCEPTED, Status.REJECTED):
+            raise UnknownIdError(f"no loop with id {number} was judged; loops.csv has the ids")
+        yield from solver.override(number, accept)
 
 
 def _add_loop(solver: PoseSolver, repeats: RepeatFinder[GtsamPose], number: int, loop: GraphEdge) -> Iterator[None]:

@@ -13,6 +13,7 @@ ROLES = {
     "risam_ros/msg/LoopClosure": "loop_closure",
     "risam_ros/msg/Edge": "edge",
     "sensor_msgs/msg/NavSatFix": "fix",
+    "sensor_msgs/msg/PointCloud2": "cloud",
     "pose_graph_tools_msgs/msg/PoseGraph": "kimera",
     "pose_graph_tools/msg/PoseGraph": "kimera",
     "rtabmap_msgs/msg/MapGraph": "rtabmap",

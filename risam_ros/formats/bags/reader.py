@@ -66,7 +66,7 @@ class Bag:
         candidate. Bare poses or TF give the odometry where nothing else does.
         """
         finder, settings = TopicFinder(self.path, self._channels), settings or Settings()
-        frames = dict.fromkeys(finder.candidates("tf"), "tf")
+        frames = self.transform_topics()
         moving = {topic: "tf" for topic in frames if not topic.endswith("_static")}
         named = {topic: "tf" for topic in moving if clean(topic) == clean(chosen.get("odom", ""))}
         from_tf = bool(named or (settings.odometry_tf_frame and "odom" not in chosen))
@@ -79,6 +79,13 @@ class Bag:
         topics = {topic: role for role, topic in roles.items()}
         topics |= frames if roles.keys() & {"loop_closure", "fix"} else {}
         return topics | dict.fromkeys(named or moving if self.odometry_link else (), TF_ODOMETRY)
+
+    def named(self, role: str, name: str) -> str:
+        """The bag's own spelling of a topic that the user gave for a role."""
+        return TopicFinder(self.path, self._channels).named(role, name)
+
+    def transform_topics(self) -> dict[str, str]:
+        return dict.fromkeys(TopicFinder(self.path, self._channels).candidates("tf"), "tf")
 
     def count(self, topics: Mapping[str, str]) -> int:
         return sum(channel.count for channel in self._channels if _has_role(channel, topics))

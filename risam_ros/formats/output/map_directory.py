@@ -14,9 +14,10 @@ from risam_ros.mapping import Snapshot
 
 from .loops_csv import write_loops
 from .solved_map import SolvedMap
-from .trajectories import kitti_lines, tum_lines
+from .trajectories import full_tum_lines, kitti_lines, tum_lines
 
 Writer = Callable[[Path], object]
+TRAJECTORY, FULL_TRAJECTORY = "trajectory.tum", "trajectory_full.tum"
 
 
 def save_map(directory: Path, snapshot: Snapshot) -> list[Path]:
@@ -32,16 +33,18 @@ def map_writers(solved: SolvedMap, kitti: bool = False) -> dict[str, Writer]:
             write_loops(file, solved)
 
     writers: dict[str, Writer] = {
-        "trajectory.tum": lambda path: write_lines(path, tum_lines(solved)),
-        "graph.g2o": lambda path: write_lines(path, g2o_lines(solved.edges, solved.poses)),
+        TRAJECTORY: lambda path: _write_lines(path, tum_lines(solved)),
+        "graph.g2o": lambda path: _write_lines(path, g2o_lines(solved.edges, solved.poses)),
         "loops.csv": loops,
     }
+    if full := solved.full_trajectory:
+        writers[FULL_TRAJECTORY] = lambda path: _write_lines(path, full_tum_lines(full))
     has_symbols = solved.poses.ids.max(initial=0) >= 2**56
     if has_symbols and len(robots := keys_by_robot(solved.poses)) > 1:
         for robot, keys in robots.items():
             writers[f"trajectory_{robot}.tum"] = partial(_write_robot, solved, keys)
     if kitti:
-        writers["trajectory.kitti"] = lambda path: write_lines(path, kitti_lines(solved))
+        writers["trajectory.kitti"] = lambda path: _write_lines(path, kitti_lines(solved))
     return writers
 
 
@@ -83,9 +86,9 @@ def _staging(directory: Path) -> Iterator[Path]:
 
 
 def _write_robot(solved: SolvedMap, keys: list[int], path: Path) -> None:
-    write_lines(path, tum_lines(solved, keys))
+    _write_lines(path, tum_lines(solved, keys))
 
 
-def write_lines(path: Path, lines: Iterable[str]) -> None:
+def _write_lines(path: Path, lines: Iterable[str]) -> None:
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.writelines(lines)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, cast
@@ -14,8 +15,11 @@ from scipy.sparse.csgraph import connected_components
 from risam_ros.formats.graphs.rows import BATCH, EdgeRows, Keys, PoseRows
 from risam_ros.mapping import LoopStatus, MapFix, Notice, Pose, Slip, Snapshot, Source, Status
 from risam_ros.mapping.model.geometry import PLANAR_AXES, Matrix, rows_from_planar
+from risam_ros.mapping.model.odometry_log import OdometryLog
 from risam_ros.mapping.model.pose_rows import to_planar
 from risam_ros.mapping.model.tables import NO_LOOP, EdgeTable, KeyframeTable
+
+from .full_trajectory import FullTrajectory
 
 StatusName = Literal["accepted", "rejected", "waiting", "repeated", "refused"]
 STATUS_NAMES = {status: cast(StatusName, status.name.lower()) for status in Status}
@@ -54,6 +58,16 @@ class SolvedMap:
     slips: tuple[Slip, ...] = ()
     fixes: tuple[MapFix, ...] = ()
     """These four are as in `Snapshot`, but with keys for the ids of keyframes."""
+    full_trajectory: FullTrajectory | None = None
+
+    def summary(self) -> str:
+        """Such as `800 poses; 12 loops: 9 accepted, 3 rejected`."""
+        parts = []
+        for kind, plural in (("loop", "loops"), ("fix", "fixes")):
+            if counts := Counter(loop.status for loop in self.loops if loop.kind == kind):
+                each = ", ".join(f"{count:,} {status}" for status, count in sorted(counts.items()))
+                parts.append(f"{counts.total():,} {kind if counts.total() == 1 else plural}: {each}")
+        return f"{len(self.poses):,} poses; {'; '.join(parts) or 'no loops'}"
 
     def adrift(self) -> list[int]:
         """The poses that neither odometry nor an accepted loop ties to the first."""
@@ -90,7 +104,16 @@ class SolvedMap:
             snapshot.learnt,
             tuple(replace(slip, from_id=key(slip.from_id), to_id=key(slip.to_id)) for slip in snapshot.slips),
             tuple(MapFix(fix.id, key(fix.keyframe_id), fix.antenna, fix.position) for fix in snapshot.fixes),
+            _full_trajectory(snapshot.odometry, keyframes) if snapshot.odometry else None,
         )
+
+
+def _full_trajectory(odometry: OdometryLog, keyframes: KeyframeTable) -> FullTrajectory | None:
+    if not len(odometry.rows):
+        return None
+    # Where there are two chains of keyframes, the one that was made from this odometry comes first.
+    own = slice(np.count_nonzero(~keyframes.keyed) or None)
+    return FullTrajectory(odometry, keyframes.stamps_ns[own], keyframes.poses[own], keyframes.dead_reckoned[own])
 
 
 def _edge_rows(edges: EdgeTable, key_of: Keys, planar: bool) -> EdgeRows:

@@ -1,6 +1,6 @@
 """Trajectories as TUM and KITTI text."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from risam_ros.formats.graphs.writer import number_lines, spaced
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.pose_rows import transform
 
+from .full_trajectory import FullTrajectory
 from .solved_map import SolvedMap
 
 
@@ -18,12 +19,13 @@ def tum_lines(solved: SolvedMap, keys: list[int] | None = None) -> Iterator[str]
     """`time x y z qx qy qz qw`, with single spaces and none at the end: evo accepts nothing else."""
     which = slice(None) if keys is None else solved.poses.index(keys)
     if solved.stamps_ns is not None:
-        return stamped_lines(solved.stamps_ns[which], solved.poses.rows[which])
+        return _stamped_lines(solved.stamps_ns[which], solved.poses.rows[which])
     return number_lines(map(str, times_from_keys(solved.poses.ids[which]).tolist()), solved.poses.rows[which])
 
 
-def stamped_lines(stamps_ns: NDArray[np.int64], rows: Matrix) -> Iterator[str]:
-    return number_lines(map(seconds_text, _in_batches(stamps_ns)), rows)
+def full_tum_lines(trajectory: FullTrajectory) -> Iterator[str]:
+    for placed in trajectory.batches():
+        yield from _stamped_lines(placed.stamps_ns, placed.map_from_body)
 
 
 def times_from_keys(keys: Keys) -> Keys:
@@ -46,5 +48,5 @@ def seconds_text(stamp_ns: int) -> str:
     return f"{'-' if stamp_ns < 0 else ''}{digits[:-9]}.{digits[-9:]}"
 
 
-def _in_batches(stamps_ns: NDArray[np.int64]) -> Iterable[int]:
-    return (stamp for start in range(0, len(stamps_ns), BATCH) for stamp in stamps_ns[start : start + BATCH].tolist())
+def _stamped_lines(stamps_ns: NDArray[np.int64], rows: Matrix) -> Iterator[str]:
+    return number_lines(map(seconds_text, stamps_ns.tolist()), rows)

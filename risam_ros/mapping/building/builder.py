@@ -23,6 +23,7 @@ from .noise import NoisePolicy
 from .odometry.continuity import Continuity, Rewind
 from .odometry.keyed import KeyedOdometry
 from .odometry.keyframes import Keyframes
+from .odometry.recorder import OdometryRecorder
 
 REMEMBERED_REFUSALS = 10_000
 
@@ -36,8 +37,9 @@ class Built:
 
 
 class GraphBuilder:
-    def __init__(self, settings: Settings, journalled: Iterable[Record] = ()) -> None:
+    def __init__(self, settings: Settings, journalled: Iterable[Record] = (), keep_odometry: bool = False) -> None:
         self._settings = settings
+        self.recorder = OdometryRecorder() if keep_odometry else None
         self._notices = Notices()
         self._noise = NoisePolicy(settings, self._notices)
         self._records: list[Record] = []
@@ -143,6 +145,8 @@ class GraphBuilder:
         self._apply(record)
 
     def _apply(self, record: Record) -> None:
+        if self.recorder:
+            self.recorder.apply(record)
         if isinstance(record, NewMap):
             self.map_number, self._planar, self._next_id = record.number, record.planar, record.first_id
             self._clear()
@@ -164,6 +168,8 @@ class GraphBuilder:
                 self._begin_again(f"odom: {outcome.reason}", [*outcome.messages, *self._since_time_went_back])
             else:
                 self.keyframes.add_odometry(outcome)
+                if self.recorder:
+                    self.recorder.add(outcome.message.stamp_ns, outcome.message.pose)
                 self._due.extend(self._waiting.due_by_time(self.keyframes.is_ahead))
         if not self._continuity.may_rewind:
             self._since_time_went_back.clear()

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .geometry import PLANAR_AXES, Matrix, Pose
 from .inputs import Edge, Fix, Measurement
 from .notices import Notice
+from .odometry_log import OdometryLog
 
 
 class Status(IntEnum):
@@ -130,6 +131,8 @@ class Snapshot:
     """The values that were learnt from the data, by the name of the ROS parameter that would set them."""
     slips: tuple[Slip, ...] = ()
     fixes: tuple[MapFix, ...] = ()
+    odometry: OdometryLog | None = None
+    """If the mapper was asked to keep it."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -1,0 +1,34 @@
+"""The points of a `sensor_msgs/PointCloud2`."""
+
+from typing import Any
+
+import numpy as np
+
+from risam_ros.mapping.model.geometry import Matrix
+
+_FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"), 1))
+_FARTHEST_RETURN_M = 1e8
+
+
+def points_of(message: Any) -> Matrix:
+    """Rows of x, y, z and intensity, which is 0 if the scan has none. Raises `ValueError` with the cause."""
+    fields, shape = {field.name: field for field in message.fields}, (message.height, message.width)
+    if 0 in shape:
+        return np.empty((0, 4))
+    if not fields.keys() >= {"x", "y", "z"}:
+        raise ValueError("they have no fields x, y and z")
+    if message.point_step < 3 or len(message.data) < message.height * message.width * message.point_step:
+        raise ValueError("they have less data than their width and height call for")
+    # Some drivers leave row_step at zero.
+    strides = max(message.row_step, message.width * message.point_step), message.point_step
+    points = np.zeros((message.height * message.width, 4))
+    for column, name in enumerate(("x", "y", "z", "intensity")):
+        if field := fields.get(name):
+            try:
+                kind = (">" if message.is_bigendian else "<") + _FIELD_TYPES[field.datatype]
+                points[:, column] = np.ndarray(shape, kind, message.data, field.offset, strides).ravel()
+            except (KeyError, TypeError, ValueError) as error:
+                raise ValueError(f"their field {name} has an unknown type or lies outside the data") from error
+    # A beam with no return is NaN, infinite or all zeros, depending on the driver.
+    reach = np.abs(points[:, :3]).max(axis=1)
+    return points[(reach > 0) & (reach < _FARTHEST_RETURN_M)]

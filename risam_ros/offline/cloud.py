@@ -1,0 +1,114 @@
+"""Lay a bag's scans along the corrected trajectory."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from risam_ros.formats.bags.point_cloud import points_of
+from risam_ros.formats.bags.reader import Bag, BagMessage
+from risam_ros.formats.output.full_trajectory import FullTrajectory
+from risam_ros.formats.output.solved_map import SolvedMap
+from risam_ros.mapping import Settings
+from risam_ros.mapping.building.frames import FrameTree
+from risam_ros.mapping.intake.messages import stamp_ns, transforms_from
+from risam_ros.mapping.model.geometry import Matrix, flaw_of, to_pose3
+from risam_ros.mapping.model.inputs import clean
+from risam_ros.mapping.model.odometry_log import ROW, OdometryLog
+from risam_ros.mapping.model.records import Track
+
+_DEFAULTS = Settings()
+
+
+class ScanPlacer:
+    """Each scan is placed whole, at the pose of its stamp: it is not deskewed."""
+
+    def __init__(self, bag: Bag, topic: str, solved: SolvedMap) -> None:
+        self._bag, self._topic = bag, topic
+        self._trajectory = solved.full_trajectory or _through_keyframes(solved)
+        self._frames = FrameTree()
+        self._left_out = Counter[str]()
+        self._unmounted: set[str] = set()
+        self.topics = {topic: "cloud"} | self._find_mount()
+        """What to read for `placed`."""
+
+    def placed(self, entries: Iterable[BagMessage]) -> Iterator[Matrix]:
+        """Each scan as rows of x, y, z in the map frame, and intensity."""
+        for entry in entries:
+            if entry.role == "tf":
+                self._hear(entry.message)
+                continue
+            map_from_sensor = self._map_from_sensor(entry.message.header)
+            if map_from_sensor is None:
+                self._left_out["the map has no pose at their times"] += 1
+                continue
+            try:
+                points = points_of(entry.message)
+            except ValueError as error:
+                self._left_out[str(error)] += 1
+                continue
+            points[:, :3] = points[:, :3] @ map_from_sensor.rotation().matrix().T + map_from_sensor.translation()
+            yield points
+
+    def warnings(self) -> list[str]:
+        unmounted = (
+            f"{self._topic}: TF has no transform from the robot's body to '{frame}'; assuming that they are one frame"
+            for frame in sorted(self._unmounted)
+        )
+        left_out = (f"{self._topic}: left out {count:,} scans: {why}" for why, count in self._left_out.items())
+        return [*unmounted, *left_out]
+
+    def _find_mount(self) -> dict[str, str]:
+        """Read transforms until they place the sensor, as they may be recorded after its first scans.
+
+        Returns the topics that have to be followed: none for a static mount.
+        """
+        first = next(self._bag.messages({self._topic: "cloud"}), None)
+        frame, track = clean(first.message.header.frame_id) if first else "", self._trajectory.tracks[0]
+        topics = self._bag.transform_topics()
+        static = {topic: role for topic, role in topics.items() if topic.endswith("tf_static")}
+        for entry in self._bag.messages(static):
+            self._hear(entry.message)
+        if frame == track.odom_frame or not track.body_frame or self._mount(track, frame):
+            return {}
+        moving = {topic: role for topic, role in topics.items() if topic not in static}
+        for entry in self._bag.messages(moving):
+            if self._hear(entry.message) and self._mount(track, frame):
+                return moving
+        return {}
+
+    def _hear(self, message: Any) -> bool:
+        """Returns whether the tree's shape changed."""
+        links = [link for link in transforms_from(message) if not flaw_of(link.pose)]
+        return sum(self._frames.set(clean(link.parent), clean(link.child), link.pose) for link in links) > 0
+
+    def _mount(self, track: Track, frame: str) -> gtsam.Pose3 | None:
+        off_the_robot = track.odom_frame, _DEFAULTS.map_frame
+        return self._frames.extrinsic(track.body_frame, frame or track.body_frame, off_the_robot)
+
+    def _map_from_sensor(self, header: Any) -> gtsam.Pose3 | None:
+        placed = self._trajectory.at(np.array([stamp_ns(header.stamp)]), _DEFAULTS.odometry_max_gap)
+        if not len(placed.tracks):
+            return None
+        track, frame = self._trajectory.tracks[placed.tracks[0]], clean(header.frame_id)
+        map_from_body = to_pose3(tuple(placed.map_from_body[0]))
+        # Lidar odometries also publish their scans as registered in the odom frame.
+        if frame and frame == track.odom_frame != track.body_frame:
+            return map_from_body.compose(to_pose3(tuple(placed.odom_from_body[0])).inverse())
+        if body_from_sensor := self._mount(track, frame):
+            return map_from_body.compose(body_from_sensor)
+        self._unmounted.add(frame)
+        return map_from_body
+
+
+def _through_keyframes(solved: SolvedMap) -> FullTrajectory:
+    """For a front end that sends only edges. Its frames have no names."""
+    stamps_ns = np.zeros(len(solved.poses), np.int64) if solved.stamps_ns is None else solved.stamps_ns
+    stamps_ns, first = np.unique(stamps_ns, return_index=True)
+    rows = np.empty(len(first), ROW)
+    rows["stamp_ns"], rows["pose"] = stamps_ns, solved.odometry.rows[first]
+    rows["track"] = np.cumsum(solved.starts_segment())[first]
+    log = OdometryLog(rows, (Track("", ""),) * (rows["track"].max() + 1))
+    return FullTrajectory(log, stamps_ns, solved.poses.rows[first], rows["pose"])

@@ -1,0 +1,1 @@
+"""report.html: the map and its verdicts in one file that works offline."""

@@ -1,0 +1,108 @@
+"""What the report shows of a solved map, as data for its scripts. Users' text stays data all the way to the screen."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from risam_ros.formats.output.residuals import residuals_of
+from risam_ros.formats.output.solved_map import SolvedMap
+from risam_ros.formats.output.trajectories import times_from_keys
+from risam_ros.mapping.model.geometry import Matrix
+from risam_ros.mapping.model.pose_rows import compose, inverse, transform
+from risam_ros.mapping.model.settings import SPECS
+from risam_ros.offline.accuracy import Accuracy
+from risam_ros.offline.picture import view_axes
+
+
+def contents_of(
+    solved: SolvedMap, source: Path, kind: str, messages: Sequence[str], accuracies: Sequence[Accuracy] = ()
+) -> dict[str, Any]:
+    """`messages` are the warnings and notes as they were printed. `kind` is that of the source."""
+    poses, reckoned = solved.poses.rows, solved.odometry.rows
+    origin, view = poses[0, :3], view_axes(poses[:, :3])
+    # GNSS turns the map, and the odometry is to be seen from the same start.
+    odometry = transform(compose(poses[0], inverse(reckoned[0])), reckoned[:, :3])
+    gaps = np.flatnonzero(solved.starts_segment())[1:]
+    first_ns = 0 if solved.stamps_ns is None else int(solved.stamps_ns.min())
+    times = times_from_keys(solved.poses.ids) if solved.stamps_ns is None else (solved.stamps_ns - first_ns) / 1e9
+    doubts = [str(doubt) for doubt in solved.doubts]
+    others = [text for text in messages if not any(text.endswith(doubt) for doubt in doubts)]
+
+    def packed(points: Matrix) -> str:
+        """Single precision is enough for offsets from the start, though not for UTM coordinates."""
+        return b64encode((points - origin).astype("<f4").tobytes()).decode()
+
+    residuals, (starts, ends) = residuals_of(solved), _slip_rows(solved)
+    return {
+        "source": _encodable(str(source)),
+        "kind": kind,
+        "summary": solved.summary(),
+        "accuracy": list(map(str, accuracies)),
+        "doubts": list(map(_encodable, doubts)),
+        "warnings": [_encodable(text.removeprefix("warning: ")) for text in others if text.startswith("warning: ")],
+        "notes": [_encodable(text.removeprefix("note: ")) for text in others if text.startswith("note: ")],
+        "learnt": [_learnt(name, value) for name, value in solved.learnt.items()],
+        "planar": solved.poses.planar,
+        "stamped": solved.stamps_ns is not None,
+        "firstTime": first_ns / 1e9,
+        "timeRange": [float(times.min()), float(times.max())],
+        "axes": [*view, 3 - sum(view)],
+        "origin": origin.tolist(),
+        "path": packed(np.insert(poses[:, :3], gaps, np.nan, axis=0)),
+        "odometry": packed(np.insert(odometry, gaps, np.nan, axis=0)),
+        "truth": packed(accuracies[-1].truth) if accuracies else "",
+        "slips": [
+            {"from": float(times[a]), "to": float(times[b]), "path": packed(poses[min(a, b) : max(a, b) + 1, :3])}
+            for a, b in zip(starts, ends, strict=True)
+        ],
+        "loops": {
+            **_loop_columns(solved, times, first_ns),
+            "starts": packed(residuals.starts),
+            "ends": packed(residuals.ends),
+            "metres": residuals.metres.astype(np.float32),
+            "degrees": residuals.degrees.astype(np.float32),
+        },
+    }
+
+
+def _loop_columns(solved: SolvedMap, pose_times: np.ndarray, first_ns: int) -> dict[str, Any]:
+    loops = solved.loops
+    if solved.stamps_ns is None:
+        times, attached = np.full((len(loops), 2), np.nan), [n for n, loop in enumerate(loops) if loop.measured]
+        keys = [(loops[n].key_from, loops[n].key_to) for n in attached]
+        times[attached] = pose_times[solved.poses.index(np.array(keys, np.uint64).reshape(-1, 2))]
+    else:
+        stamps_ns = [((loop.from_stamp_ns or 0) - first_ns, (loop.to_stamp_ns or 0) - first_ns) for loop in loops]
+        times = np.array(stamps_ns, float).reshape(-1, 2) / 1e9
+    verdicts: dict[tuple[str, str, str], int] = {}
+    numbers = [verdicts.setdefault((loop.kind, loop.status, loop.reason), len(verdicts)) for loop in loops]
+    return {
+        "ids": [loop.id for loop in loops],
+        # As text, since JavaScript's numbers would round a GTSAM symbol.
+        "keys": [f"{loop.key_from} → {loop.key_to}" if loop.key_from is not None else "" for loop in loops],
+        "lines": [loop.line for loop in loops],
+        "chi2": np.array([loop.chi2 for loop in loops]).clip(max=1e38).astype(np.float32),
+        "fromTimes": times[:, 0].copy(),
+        "toTimes": times[:, 1].copy(),
+        "verdictOf": numbers,
+        "verdicts": [{"kind": kind, "status": status, "reason": _encodable(why)} for kind, status, why in verdicts],
+    }
+
+
+def _slip_rows(solved: SolvedMap) -> list[list[int]]:
+    ends = [slip.from_id for slip in solved.slips], [slip.to_id for slip in solved.slips]
+    return [list(solved.poses.index(keys)) for keys in ends]
+
+
+def _learnt(name: str, value: float | str) -> dict[str, str]:
+    spec = next((spec for spec in SPECS if spec.name == name), None)
+    text = value if isinstance(value, str) else f"{value:.3g} {spec.unit if spec else ''}".strip()
+    return {"name": name, "value": text, "meaning": spec.meaning if spec else ""}
+
+
+def _encodable(text: str) -> str:
+    """A file's name need not be valid Unicode."""
+    return text.encode(errors="replace").decode()
