@@ -4,7 +4,7 @@ from .journal.database import is_journal, read_journal
 from .mapper import Mapper, Report
 from .model.errors import JournalError
 from .model.geometry import IDENTITY, Pose
-from .model.inputs import Edge, Fix, Input, Loop, Odometry, Transform, Unreadable
+from .model.inputs import Edge, Fix, InitialPose, Input, Loop, Odometry, Transform, Unreadable
 from .model.notices import Fault, Notice
 from .model.results import LoopStatus, MapEdge, MapFix, MapKeyframe, Slip, Snapshot, Source, Status
 from .model.settings import Settings
@@ -14,6 +14,7 @@ __all__ = [
     "Edge",
     "Fault",
     "Fix",
+    "InitialPose",
     "Input",
     "JournalError",
     "Loop",

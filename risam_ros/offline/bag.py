@@ -14,6 +14,7 @@ _CONVERTERS: dict[str, Callable[[Any], Input]] = {
     "loop_closure": messages.loop_from,
     "edge": messages.edge_from,
     "fix": messages.fix_from,
+    "initialpose": messages.initial_pose_from,
 }
 
 

@@ -5,7 +5,7 @@ import math
 import gtsam
 import numpy as np
 
-from risam_ros.mapping import IDENTITY, Edge, Loop, Mapper, Odometry, Settings, Status
+from risam_ros.mapping import IDENTITY, Edge, InitialPose, Loop, Mapper, Odometry, Settings, Status
 from risam_ros.mapping.model.geometry import from_gtsam, to_pose3
 
 START_NS, STEP_NS = 1_000_000_000_000, 100_000_000
@@ -39,6 +39,12 @@ def odometry(count=2 * LAP, first=0, drift=1.0, **fields):
 
 def loop(a, b, covariance=LOOP_COVARIANCE):
     return Loop(stamp(a), stamp(b), from_gtsam(truth(a).between(truth(b))), covariance)
+
+
+def guess(index, at=None):
+    """As RViz sends it at the time of message `index`, for where the robot is at message `at`."""
+    pose = from_gtsam(truth(index if at is None else at))
+    return InitialPose(stamp(index), pose, np.diag([0.25, 0.25, 0, 0, 0, 0.0685]), "map")
 
 
 def true_loops(covariance=LOOP_COVARIANCE):

@@ -10,7 +10,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from mapping.robot import Run, edges, false_loops, loop_edge, odometry, stamp, true_loops
 
-from risam_ros.mapping import Edge, Fix, Loop, Mapper, Odometry, Settings, Status, Transform, Unreadable
+from risam_ros.mapping import Edge, Fix, InitialPose, Loop, Mapper, Odometry, Settings, Status, Transform, Unreadable
 from risam_ros.mapping.building.builder import GraphBuilder
 from risam_ros.mapping.journal.record_text import decode, encode
 from risam_ros.mapping.model.records import AttachedLoop, NewMap
@@ -30,6 +30,7 @@ junk = st.one_of(
     st.builds(Loop, stamps, stamps, poses, matrices, frames),
     st.builds(Edge, keys, keys, poses, matrices, st.booleans(), stamps),
     st.builds(Fix, stamps, numbers, numbers, numbers, st.none(), frames, st.booleans()),
+    st.builds(InitialPose, stamps, poses, matrices, frames),
     st.builds(Transform, frames, frames, poses),
     st.just(Unreadable("edge", "unknown type")),
 )

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
-from geometry_msgs.msg import TransformStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
 from nav_msgs.msg import Path as PathMessage
 from rclpy.executors import SingleThreadedExecutor
@@ -54,6 +54,9 @@ def message_of(item):
     if isinstance(item, mapping.Odometry):
         topic, message = "odom", Odometry(child_frame_id=item.body_frame)
         message.header.stamp, message.header.frame_id = time_message(item.stamp_ns), item.odom_frame
+    elif isinstance(item, mapping.InitialPose):
+        topic, message = "initialpose", PoseWithCovarianceStamped()
+        message.header.stamp, message.header.frame_id = time_message(item.stamp_ns), item.frame
     elif isinstance(item, mapping.Loop):
         stamps = {"from_stamp": time_message(item.from_stamp_ns), "to_stamp": time_message(item.to_stamp_ns)}
         topic, message = "loop_closure", LoopClosure(**stamps)
@@ -141,6 +144,7 @@ class Rig(NodeProcess):
         self.heard, self._sent, self._log_start = defaultdict(list), defaultdict(int), 0
         qos = {"tf_static": LATCHED}
         kinds = {"odom": Odometry, "loop_closure": LoopClosure, "edge": Edge, "fix": NavSatFix, "tf_static": TFMessage}
+        kinds["initialpose"] = PoseWithCovarianceStamped
         self.publishers = {t: self.node.create_publisher(k, t, qos.get(t, RELIABLE)) for t, k in kinds.items()}
         outputs = {
             "risam/path": (PathMessage, LATCHED),

@@ -6,7 +6,8 @@ from functools import cache, lru_cache
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-POSE_TYPES = ("geometry_msgs/msg/PoseStamped", "geometry_msgs/msg/PoseWithCovarianceStamped")
+INITIAL_POSE_TYPE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+POSE_TYPES = ("geometry_msgs/msg/PoseStamped", INITIAL_POSE_TYPE)
 ROLES = {
     "nav_msgs/msg/Odometry": "odom",
     **dict.fromkeys(POSE_TYPES, "odom"),

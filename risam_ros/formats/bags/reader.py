@@ -13,7 +13,7 @@ from risam_ros.mapping.intake.messages import transforms_from
 from risam_ros.mapping.intake.tf_odometry import LinkFinder, OdometryLink
 from risam_ros.mapping.model.inputs import clean
 
-from .message_types import POSE_TYPES, ROLES, types_of
+from .message_types import INITIAL_POSE_TYPE, POSE_TYPES, ROLES, types_of
 from .new_messages import odometry_message, pose_as_odometry
 from .storage.chunks import ZSTD_MAGIC, zstd
 from .storage.part import Channel
@@ -77,6 +77,8 @@ class Bag:
             raise self._no_odometry()
         # Transforms carry loops and fixes over to the body's frame.
         topics = {topic: role for role, topic in roles.items()}
+        if guesses := finder.initial_poses((preferred or {}).get("initialpose", "initialpose")):
+            topics.setdefault(guesses, "initialpose")
         topics |= frames if roles.keys() & {"loop_closure", "fix"} else {}
         return topics | dict.fromkeys(named or moving if self.odometry_link else (), TF_ODOMETRY)
 
@@ -112,8 +114,8 @@ class Bag:
                 for pose in poses:
                     yield BagMessage("odom", channel.topic, recorded_ns, odometry_message(pose))
             else:
-                message = pose_as_odometry(message) if channel.message_type in POSE_TYPES else message
-                yield BagMessage(role, channel.topic, recorded_ns, message)
+                is_bare = role == "odom" and channel.message_type in POSE_TYPES
+                yield BagMessage(role, channel.topic, recorded_ns, pose_as_odometry(message) if is_bare else message)
 
     def warnings(self) -> list[str]:
         """What was wrong with the files, and for each topic that was read, what is missing from it."""
@@ -195,4 +197,6 @@ class Bag:
 
 def _has_role(channel: Channel, topics: Mapping[str, str]) -> bool:
     role = topics.get(channel.topic)
+    if role == "initialpose":
+        return channel.message_type == INITIAL_POSE_TYPE
     return role is not None and ROLES.get(channel.message_type) == ("tf" if role == TF_ODOMETRY else role)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from risam_ros.formats.errors import FileError
 
-from .message_types import POSE_TYPES, ROLES
+from .message_types import INITIAL_POSE_TYPE, POSE_TYPES, ROLES
 from .storage.part import Channel
 
 NO_TOPIC = "none"
@@ -51,6 +51,12 @@ class TopicFinder:
         poses = {c.topic for c in self._channels if c.message_type in POSE_TYPES}
         counts = self._counts("odom").items()
         return {t: n for t, n in counts if t in poses and n > 1 and not any(word in t for word in _COMMANDS)}
+
+    def initial_poses(self, preferred: str) -> str | None:
+        """Only its name tells this topic from others of its type. Of several robots' topics, none is picked."""
+        topics = {c.topic for c in self._channels if c.message_type == INITIAL_POSE_TYPE and c.count}
+        named = [topic for topic in topics if topic.rpartition("/")[2] == "initialpose"]
+        return _same_topic(topics, preferred) or (named[0] if len(named) == 1 else None)
 
     def named(self, role: str, name: str) -> str:
         if topic := _same_topic((c.topic for c in self._channels if ROLES.get(c.message_type) == role), name):

@@ -9,7 +9,17 @@ from dataclasses import dataclass
 import gtsam
 
 from risam_ros.mapping.model.geometry import Pose, flaw_of, to_pose3
-from risam_ros.mapping.model.inputs import Edge, Fix, Input, Measurement, Odometry, Transform, Unreadable, clean
+from risam_ros.mapping.model.inputs import (
+    Edge,
+    Fix,
+    InitialPose,
+    Input,
+    Measurement,
+    Odometry,
+    Transform,
+    Unreadable,
+    clean,
+)
 from risam_ros.mapping.model.notices import Fault, Notice, Notices, seconds
 from risam_ros.mapping.model.records import AttachedFix, AttachedLoop, Dismissed, NewMap, Override, Received, Record
 from risam_ros.mapping.model.results import LoopStatus, Status, status_of
@@ -17,6 +27,7 @@ from risam_ros.mapping.model.settings import Settings
 from risam_ros.solver import InvalidParameterError, UnknownIdError
 
 from .frames import FrameTree
+from .guesses import Guesses
 from .loops.attachment import Attacher, Objection, malformation, repeat_of
 from .loops.waiting import Need, WaitingRoom
 from .noise import NoisePolicy
@@ -69,6 +80,8 @@ class GraphBuilder:
             self._odometry(item)
         elif isinstance(item, Transform):
             self._transform(item)
+        elif isinstance(item, InitialPose):
+            self.guesses.add(item, self._continuity.usable or self.keyframes.odometry_buffer.latest_ns is None)
         elif isinstance(item, Unreadable):
             self._notices.say(Fault.BAD_MESSAGE, f"{item.topic}: {item.reason}; message dropped", item.topic)
         elif isinstance(item, Edge) and not item.is_loop:
@@ -133,6 +146,7 @@ class GraphBuilder:
     def _clear(self) -> None:
         self.keyframes = Keyframes(self._settings, self._noise, self._notices, self._emit)
         self._keyed = KeyedOdometry(self._settings, self.keyframes, self._noise, self._notices, self._emit)
+        self.guesses = Guesses(self._settings, self.keyframes, self._notices, self._emit)
         self.turned_away: deque[LoopStatus] = deque(maxlen=REMEMBERED_REFUSALS)
         self._continuity = Continuity(self._settings, self._notices)
         self._attacher = Attacher(self._settings, self.keyframes, self.frames, self._noise, self._notices)
@@ -161,6 +175,7 @@ class GraphBuilder:
         else:
             self.keyframes.apply(record)
             self._keyed.apply(record)
+            self.guesses.apply(record)
 
     def _odometry(self, message: Odometry) -> None:
         for outcome in self._continuity.sort(message):
@@ -170,6 +185,7 @@ class GraphBuilder:
                 self.keyframes.add_odometry(outcome)
                 if self.recorder:
                     self.recorder.add(outcome.message.stamp_ns, outcome.message.pose)
+                self.guesses.on_pose()
                 self._due.extend(self._waiting.due_by_time(self.keyframes.is_ahead))
         if not self._continuity.may_rewind:
             self._since_time_went_back.clear()
@@ -186,8 +202,11 @@ class GraphBuilder:
             text = f"edge: odometry {edge.key_from} -> {edge.key_to} dropped: {objection.reason}"
             self._notices.say(Fault.BAD_MESSAGE, text, f"edge {objection.cause}")
             return
+        size = len(self.keyframes.stamps)
         if again := self._keyed.add(edge):
             self._restart_keys(again)
+        elif len(self.keyframes.stamps) > size:
+            self.guesses.on_pose()
         self._due.extend(sorted(self._waiting.due_by_key(edge.key_from) + self._waiting.due_by_key(edge.key_to)))
         self._due.extend(self._waiting.due_by_time(self.keyframes.is_ahead))
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from risam_ros.mapping.model.geometry import Matrix, Pose
-from risam_ros.mapping.model.inputs import Edge, Fix, Loop, Odometry, Transform, Unreadable
+from risam_ros.mapping.model.inputs import Edge, Fix, InitialPose, Loop, Odometry, Transform, Unreadable
 
 _EDGE_ODOMETRY, _EDGE_LOOP = 0, 1
 _COVARIANCE_TYPE_UNKNOWN = 0
@@ -34,6 +34,10 @@ def odometry_from_pose(message: Any) -> Odometry:
     """From a `geometry_msgs/PoseStamped` or `PoseWithCovarianceStamped`, which name no body frame."""
     pose, covariance = _uncertain(message.pose) if hasattr(message.pose, "pose") else (pose_from(message.pose), None)
     return Odometry(stamp_ns(message.header.stamp), pose, covariance, message.header.frame_id, "")
+
+
+def initial_pose_from(message: Any) -> InitialPose:
+    return InitialPose(stamp_ns(message.header.stamp), *_uncertain(message.pose), message.header.frame_id)
 
 
 def loop_from(message: Any) -> Loop:

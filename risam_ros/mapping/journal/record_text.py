@@ -21,6 +21,7 @@ _KINDS: dict[str, type] = {
     "attached_fix": records.AttachedFix,
     "dismissed": records.Dismissed,
     "override": records.Override,
+    "guess": records.Guess,
     "loop": inputs.Loop,
     "edge": inputs.Edge,
     "fix": inputs.Fix,

@@ -74,6 +74,16 @@ class Transform:
     is_static: bool = False
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class InitialPose:
+    """A guess at where the body is in the map. Its covariance is along the map's axes. An empty frame means the map."""
+
+    stamp_ns: int
+    pose: Pose
+    covariance: Matrix | None = None
+    frame: str = ""
+
+
 @dataclass(frozen=True, slots=True)
 class Unreadable:
     """A message that could not be made into any other input."""
@@ -83,7 +93,7 @@ class Unreadable:
 
 
 Measurement = Loop | Edge | Fix
-Input = Odometry | Measurement | Transform | Unreadable
+Input = Odometry | Measurement | InitialPose | Transform | Unreadable
 
 
 def clean(frame: str) -> str:

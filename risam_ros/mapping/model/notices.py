@@ -14,6 +14,7 @@ class Fault(StrEnum):
     DOUBTFUL_STEP = "doubtful-step"
     NEW_SEGMENT = "new-segment"
     NEW_MAP = "new-map"
+    INITIAL_POSE = "initial-pose"
     FRAME = "frame"
     TWO_SOURCES = "two-sources"
     SILENCE = "silence"
@@ -46,8 +47,8 @@ class Notices:
         self._new: list[Notice] = []
         self._said: set[tuple[Fault, str]] = set()
 
-    def say(self, fault: Fault, text: str, cause: str = "") -> None:
-        self._new.append(Notice(fault, text, cause))
+    def say(self, fault: Fault, text: str, cause: str = "", expected: bool = False) -> None:
+        self._new.append(Notice(fault, text, cause, expected))
 
     def say_once(self, fault: Fault, text: str, cause: str, expected: bool = False) -> None:
         if (fault, cause) not in self._said:

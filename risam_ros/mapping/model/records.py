@@ -122,5 +122,16 @@ class Override:
     accept: bool | None
 
 
-SolverRecord = NewMap | Keyframe | Link | Dated | Received | AttachedLoop | AttachedFix | Dismissed | Override
+@dataclass(frozen=True, slots=True, eq=False)
+class Guess:
+    """An initial pose. One that has no keyframe waits for odometry, and is then recorded again."""
+
+    stamp_ns: int
+    pose: Pose
+    covariance: Matrix | None
+    keyframe_id: int | None
+    keyframe_from_body: Pose
+
+
+SolverRecord = NewMap | Keyframe | Link | Dated | Received | AttachedLoop | AttachedFix | Dismissed | Override | Guess
 Record = SolverRecord | Track | Sample | Correction

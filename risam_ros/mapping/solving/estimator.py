@@ -29,6 +29,7 @@ from risam_ros.mapping.model.records import (
     AttachedLoop,
     Dated,
     Dismissed,
+    Guess,
     Keyframe,
     Link,
     NewMap,
@@ -40,6 +41,7 @@ from risam_ros.mapping.model.results import LoopStatus, Outline, Snapshot, Statu
 from risam_ros.mapping.model.tables import Ids
 
 from .graph import Graph
+from .guesses import GuessJudge
 from .pose_solver import PoseSolver
 from .thinning import PathThinner, thinned_lines
 
@@ -64,6 +66,7 @@ class Estimator:
         self.notices = Notices()
         self._georeference = Georeference(start.planar, self.notices)
         self.status_table = self._solver.status_table
+        self.guesses = GuessJudge(self.graph, self._solver, self.notices, start.planar, self._rows, self._between)
 
     def extend(self, records: Iterable[Record]) -> None:
         self._queue.extend(records)
@@ -151,6 +154,9 @@ class Estimator:
             yield from self._fix(record)
         elif isinstance(record, Override):
             yield from self._solver.override(record.id, record.accept)
+        elif isinstance(record, Guess):
+            yield from self.guesses.add(record)
+        self.guesses.report_changes()
 
     def _keyframe(self, k: Keyframe) -> Iterator[None]:
         pose, factor = self._native(k.pose), None

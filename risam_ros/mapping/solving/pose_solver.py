@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Generator, Iterator
 from typing import Any
 
 import gtsam
@@ -57,6 +57,16 @@ class PoseSolver:
         if number in self._early_overrides:
             yield from self.override(number, self._early_overrides.pop(number))
 
+    def judge_unlisted(self, factor: Any) -> Generator[None, None, int]:
+        """Add an untrusted factor that has no id and no status. Returns the solver's id for it."""
+        result = self.risam.update(_graph_of(factor), None, False, budget_ms=self._left_ms())
+        yield from self._finish(result)
+        return result.factor_ids[0]
+
+    def withdraw(self, factor_id: int) -> Iterator[None]:
+        """Force out what `judge_unlisted` added."""
+        yield from self._finish(self.risam.override(factor_id, False, budget_ms=self._left_ms()))
+
     def override(self, number: int, accept: bool | None) -> Iterator[None]:
         """For an id that `judge` has not been given yet, this takes effect when it is."""
         if number not in self._factor_of:
@@ -68,7 +78,8 @@ class PoseSolver:
         while True:
             self.version += 1
             for verdict in result.verdicts:
-                number = self._id_of_factor[verdict.factor_id]
+                if (number := self._id_of_factor.get(verdict.factor_id)) is None:
+                    continue
                 status = Status.ACCEPTED if verdict.accepted else Status.REJECTED
                 self.status_table.change(number, status, verdict.reason.value, verdict.chi2)
             if not self.risam.pending:

@@ -4,6 +4,7 @@ from collections import deque
 from contextlib import ExitStack
 from typing import Any
 
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
@@ -95,6 +96,7 @@ class RisamNode:
         subscribe(LoopClosure, "loop_closure", lambda m: self.feed(messages.loop_from(m)), reliable=True)
         subscribe(EdgeMessage, "edge", lambda m: self.feed(messages.edge_from(m)), reliable=True)
         subscribe(NavSatFix, "fix", lambda m: self.feed(messages.fix_from(m)), reliable=False)
+        subscribe(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, reliable=True)
         adapters.subscribe(self._inputs, self._settings, self.feed, lambda: self._builder.map_number)
         moving = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
         static = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -120,6 +122,9 @@ class RisamNode:
             if not self._broadcaster.is_echo(link):
                 self.feed(transform)
 
+    def _on_initial_pose(self, message: Any) -> None:
+        self.feed(messages.initial_pose_from(message))
+
     def _on_progress(self, progress: Progress) -> None:
         """Runs in the supervisor's thread, which may publish but must leave the builder alone."""
         if progress.newest:
@@ -133,7 +138,8 @@ class RisamNode:
     def _take_correction(self) -> None:
         if self._corrections:
             progress = self._corrections.pop()
-            for keyframe, pose in progress.newest:
+            # A correction from before the latest initial pose would move the robot back.
+            for keyframe, pose in progress.newest if progress.guesses == self._builder.guesses.placed else ():
                 self._builder.correct(progress.map_number, keyframe, pose)
 
     def _dispatch(self) -> None:

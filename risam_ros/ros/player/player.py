@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterable
 
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -20,14 +21,20 @@ from risam_ros.ros.conversions import time_message
 
 from .delivery import Delivery
 
-_TYPES = {"odom": Odometry, "loop_closure": LoopClosure, "edge": Edge, "fix": NavSatFix}
+_TYPES = {
+    "odom": Odometry,
+    "loop_closure": LoopClosure,
+    "edge": Edge,
+    "fix": NavSatFix,
+    "initialpose": PoseWithCovarianceStamped,
+}
 _DEPTH = 5000
 _CLOCK_PERIOD_S = 0.01
 _MAP_FRAME = Settings().map_frame
 
 
 class Player:
-    """`roles` are those of the messages to come: odom, loop_closure, edge, fix and tf."""
+    """`roles` are those of the messages to come: odom, loop_closure, edge, fix, initialpose and tf."""
 
     def __init__(self, node: Node, roles: Collection[str], clock: bool) -> None:
         # Reliable, which both kinds of subscriber can hear.

@@ -54,6 +54,8 @@ class Progress:
     """The mean and the longest of the recent turns of solver work."""
     newest: list[tuple[int, Pose]] = field(default_factory=list)
     """The newest keyframe of each chain, and where it is in the map."""
+    guesses: int = 0
+    """How many initial poses `newest` takes into account."""
     statuses: list[LoopStatus] = field(default_factory=list)
     outline: Outline | None = None
     notices: list[Notice] = field(default_factory=list)

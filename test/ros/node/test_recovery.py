@@ -1,5 +1,6 @@
 """Processes that end, well or badly, and files that fail."""
 
+import math
 import os
 import resource
 import signal
@@ -10,10 +11,11 @@ from contextlib import closing
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
-from mapping.robot import GOOD_M, LAP, Run, false_loops, loop, odometry, true_loops, worst_error
+from mapping.robot import GOOD_M, LAP, Run, false_loops, guess, loop, odometry, true_loops, truth, worst_error
 from ros.harness import PATIENCE_S, NodeProcess, Rig, is_alive
 
 from risam_ros.mapping import Mapper, read_journal
+from risam_ros.mapping.intake.messages import pose_from
 from risam_ros.mapping.journal.database import Journal
 from risam_ros.srv import OverrideLoop
 
@@ -84,7 +86,13 @@ def test_an_override_and_the_correction_survive_kill_9_and_a_second_run_continue
         assert rig.wait_for(lambda: rig.transforms)[0].transform.translation.x == pytest.approx(correction.x, abs=1e-3)
 
         woken = 5 * LAP + 70
-        rig.play(odometry(woken + 100, first=woken), [loop(70 + i, woken + i) for i in range(5, 100, 15)])
+        second = odometry(woken + 100, first=woken)
+        rig.play(second[:10])
+        rig.send([guess(woken + 9)])
+        rig.wait_for(lambda: rig.logged("initialpose.*places the robot"))
+        rig.play(second[10:20])
+        assert math.dist(pose_from(rig.heard["odometry"][-1].pose.pose)[:3], truth(woken + 19).translation()) < 0.1
+        rig.play(second[20:], [loop(70 + i, woken + i) for i in range(5, 100, 15)])
         assert len(rig.poses) == len(poses) + 25
         assert worst_error(zip(rig.stamps, rig.poses[:, :3], strict=True)) < GOOD_M
 
