@@ -6,11 +6,12 @@ from .model.errors import JournalError
 from .model.geometry import IDENTITY, Pose
 from .model.inputs import Edge, Fix, InitialPose, Input, Loop, Odometry, Transform, Unreadable
 from .model.notices import Fault, Notice
-from .model.results import LoopStatus, MapEdge, MapFix, MapKeyframe, Slip, Snapshot, Source, Status
+from .model.results import Datum, LoopStatus, MapEdge, MapFix, MapKeyframe, Slip, Snapshot, Source, Status
 from .model.settings import Settings
 
 __all__ = [
     "IDENTITY",
+    "Datum",
     "Edge",
     "Fault",
     "Fix",

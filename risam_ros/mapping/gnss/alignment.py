@@ -1,5 +1,6 @@
-"""A guess at where a stretch of odometry lies on the ground, from fixes of which any may be false."""
+"""A guess at how a stretch of odometry lies on the ground, from fixes of which some may be false."""
 
+import math
 from dataclasses import dataclass
 
 import gtsam
@@ -10,78 +11,155 @@ from risam_ros.mapping.model.geometry import Matrix
 
 LEAST_FIXES = 8
 """How many fixes must agree. They must also be most of those tried, so that bad ones cannot agree by chance."""
-_MOST_TRIED, _TRIMS = 24, 4
-_DRIFT = 0.05
-"""Odometry error over distance that the fit tolerates."""
+Z_UP = np.array([0.0, 0.0, 1.0])
+_CAMERA_UP = np.array([0.0, -1.0, 0.0])
+_MOST_TRIED = 64
+_DRIFT = 0.02
+"""Odometry error over distance that the fit expects."""
+_AGREE_CHI2 = 16.0
 _LEAST_SPREAD_SIGMAS = 3.0
 """How far the fixes must spread, in sigmas. A receiver's error changes slowly, so more fixes cannot replace that."""
+_AS_GOOD, _RULED_OUT = 2.0, 4.0
+"""By how much one idea of up has a greater mean chi-square than the best. The mean, for the same reason."""
+_SAME_UP = math.cos(math.radians(4))
+_WIDE_SIGMAS = 10.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Alignment:
-    ground_from_track: gtsam.Pose2
+    ground_from_track: gtsam.Pose3
     agreeing: NDArray[np.intp]
     """Indices of the fixes that it rests on, the best fitting first."""
 
+    @property
+    def up(self) -> Matrix:
+        """In the track's frame."""
+        return np.asarray(self.ground_from_track.rotation().matrix()[2])
 
-def align(track: Matrix, ground: Matrix, sigmas: Matrix) -> Alignment | None:
-    """The turn and shift that take rows of x, y in `track` to those in `ground`. None while that is in doubt.
 
-    All the rows are tried first, then ever fewer of the newest: the old ones may be from indoors, or have drifted.
+@dataclass(frozen=True, slots=True, eq=False)
+class Matches:
+    """Rows of x, y, z: where the antenna was by odometry, and by GNSS in east, north and up, with the sigmas of that.
+
+    Where the heights are unknown, their sigma is infinite.
     """
-    source, target = track @ (1, 1j), ground @ (1, 1j)
-    size = len(track)
+
+    track: Matrix
+    ground: Matrix
+    sigmas: Matrix
+    lasting: Matrix
+    """The share of each row's variance that does not average out over the rows."""
+
+    def __len__(self) -> int:
+        return len(self.track)
+
+    def __getitem__(self, chosen: NDArray[np.intp]) -> "Matches":
+        return Matches(self.track[chosen], self.ground[chosen], self.sigmas[chosen], self.lasting[chosen])
+
+    def fit(self, up: Matrix | None, weights: Matrix | None = None) -> gtsam.Pose3:
+        """The least-squares `ground_from_track`, with that direction of the track up, or with None any."""
+        weights = (1.0 if weights is None else weights) / self.sigmas[:, 0] ** 2
+        track, ground = (weights @ points / weights.sum() for points in (self.track, self.ground))
+        moments = (weights * (self.ground - ground).T) @ (self.track - track)
+        if up is None:
+            rotation = best_rotation(moments)
+        else:
+            level = best_rotation(np.outer(Z_UP, up))
+            (xx, xy), (yx, yy) = (moments @ level.T)[:2, :2]
+            rotation = gtsam.Rot3.Yaw(math.atan2(yx - xy, xx + yy)).matrix() @ level
+        return gtsam.Pose3(gtsam.Rot3(rotation), ground - rotation @ track)
+
+    def chi2(self, ground_from_track: gtsam.Pose3, share: Matrix | float = 1.0) -> Matrix:
+        errors = self.track @ ground_from_track.rotation().matrix().T + ground_from_track.translation() - self.ground
+        return np.asarray((errors**2 / (share * self.sigmas**2 + (_DRIFT * _spread(self.track)) ** 2)).sum(axis=1))
+
+    def misfit(self, up: Matrix | None) -> float:
+        return float(self.chi2(self.fit(up), self.lasting[:, None]).mean())
+
+    def agreeing(self, up: Matrix | None) -> NDArray[np.intp]:
+        """Indices of the rows that a robust fit explains, the best first."""
+        offsets = np.linalg.norm(self.ground - np.median(self.ground, axis=0), axis=1)
+        weights = 1 / (offsets**2 + np.median(offsets) ** 2 + 1e-6)
+        for _ in range(4):
+            chi2 = self.chi2(self.fit(up, weights))
+            weights = 1 / (chi2 + 2 * np.median(chi2) + 1e-6) ** 2
+        return chi2.argsort(kind="stable")[: np.count_nonzero(chi2 < _AGREE_CHI2)]
+
+
+def align(matches: Matches, up: Matrix, planar: bool) -> Alignment | None:
+    """None while the heading is in doubt. `up` is kept unless the fixes speak against it.
+
+    All the rows are tried first, then ever fewer of the newest: the old ones may be offset, or have drifted.
+    """
+    size = len(matches)
     while size >= LEAST_FIXES:
-        tried = np.linspace(len(track) - size, len(track) - 1, min(size, _MOST_TRIED)).round().astype(np.intp)
-        agreeing = tried[_agreeing(source[tried], target[tried], sigmas[tried])]
-        if len(agreeing) >= max(LEAST_FIXES, 0.55 * len(tried)):
-            spread = min(source[agreeing].std(), target[agreeing].std())
-            if spread >= _LEAST_SPREAD_SIGMAS * np.median(sigmas[agreeing]):
-                turn, shift = _trimmed_fit(source[agreeing], target[agreeing])
-                return Alignment(gtsam.Pose2(shift.real, shift.imag, np.angle(turn)), agreeing)
+        if (agreeing := _consensus(matches, size, up)) is not None:
+            good = matches[agreeing]
+            spread = min(_spread(good.track), _spread(good.ground[:, :2]))
+            if spread >= _LEAST_SPREAD_SIGMAS * np.median(good.sigmas[:, :2].max(axis=1)):
+                return Alignment(good.fit(_likeliest(good, _ups(good, up, planar))), agreeing)
         size //= 2
     return None
 
 
-def last_is_in_line(track: Matrix, ground: Matrix, sigmas: Matrix) -> bool:
-    """Whether the last row agrees with most of the others."""
-    agreeing = _agreeing(track @ (1, 1j), ground @ (1, 1j), sigmas)
-    return len(track) - 1 in agreeing and 2 * len(agreeing) >= len(track)
+def realign(matches: Matches, up: Matrix, planar: bool) -> Alignment | None:
+    """A new alignment, if the fixes rule out `up`. On a straight path they could not: it looks the same rolled over."""
+    for size in sorted({len(matches), min(len(matches), _MOST_TRIED // 2)}):
+        if (agreeing := _consensus(matches, size, up)) is None:
+            continue
+        good = matches[agreeing]
+        if good.misfit(up) < good.misfit(None) + _RULED_OUT:
+            continue
+        better = _likeliest(good, _ups(good, up, planar))
+        if better @ up < _SAME_UP and len(matches.agreeing(better)) >= len(matches.agreeing(up)):
+            return Alignment(good.fit(better), agreeing)
+    return None
 
 
-def _agreeing(source: NDArray, target: NDArray, sigmas: Matrix) -> NDArray[np.intp]:
-    rough = np.flatnonzero(_consensus(source, target, sigmas))
-    return rough[_closest(source[rough], target[rough], sigmas[rough])] if len(rough) else rough
+def shows_up(matches: Matches) -> bool:
+    """Whether the path is so far from a straight line that a wrong idea of up would have been found out."""
+    length, width, _ = np.linalg.svd(matches.track - matches.track.mean(axis=0), compute_uv=False) / len(matches) ** 0.5
+    sigma = np.median(np.where(np.isfinite(matches.sigmas), matches.sigmas, 0).max(axis=1))
+    return bool(width > _WIDE_SIGMAS * math.hypot(sigma, _DRIFT * length))
 
 
-def _consensus(source: NDArray, target: NDArray, sigmas: Matrix) -> NDArray[np.bool_]:
-    """RANSAC over every pair, so that a journal replays to the same answer. Points are complex numbers."""
-    a, b = np.triu_indices(len(source), 1)
-    turns = np.exp(1j * np.angle((target[b] - target[a]) * (source[b] - source[a]).conj()))
-    from_middle = source - (source[a] + source[b])[:, None] / 2
-    errors = np.abs(turns[:, None] * from_middle + (target[a] + target[b])[:, None] / 2 - target)
-    misfit = errors / (3.5 * sigmas + _DRIFT * source.std())
-    return np.asarray(misfit[(np.minimum(misfit, 1) ** 2).sum(axis=1).argmin()] < 1)
+def nearest_axis(direction: Matrix) -> Matrix:
+    index = np.abs(direction).argmax()
+    return np.asarray(np.sign(direction[index]) * np.eye(3)[index])
 
 
-def _closest(source: NDArray, target: NDArray, sigmas: Matrix) -> NDArray[np.intp]:
-    """Indices from the best fit down, without those far worse than the rest: small jumps that passed for drift."""
-    turn, shift = _fit(source, target)
-    errors = np.abs(turn * source + shift - target)
-    order = errors.argsort(kind="stable")
-    return order[(errors < np.maximum(3 * sigmas, 2.5 * np.median(errors)))[order]]
+def best_rotation(moments: Matrix) -> Matrix:
+    """The rotation that best takes each a to its b, given the sum of their outer products b a' (Wahba's problem)."""
+    left, _, right = np.linalg.svd(moments)
+    left[:, 2] *= np.sign(np.linalg.det(left @ right))
+    return np.asarray(left @ right)
 
 
-def _trimmed_fit(source: NDArray, target: NDArray) -> tuple[complex, complex]:
-    """Fit again without the worst points, since a large stated sigma lets jumps through and this fit is final."""
-    turn, shift = _fit(source, target)
-    for _ in range(_TRIMS):
-        errors = np.abs(turn * source + shift - target)
-        near = errors <= 2 * np.median(errors)
-        turn, shift = _fit(source[near], target[near])
-    return turn, shift
+def _consensus(matches: Matches, size: int, up: Matrix) -> NDArray[np.intp] | None:
+    """Among the newest `size` rows. The free fit is misled where there are no heights, so `up` is tried too."""
+    tried = np.linspace(len(matches) - size, len(matches) - 1, min(size, _MOST_TRIED)).round().astype(np.intp)
+    agreeing = max(matches[tried].agreeing(up), matches[tried].agreeing(None), key=len)
+    return tried[agreeing] if len(agreeing) >= max(LEAST_FIXES, 0.55 * len(tried)) else None
 
 
-def _fit(source: NDArray, target: NDArray) -> tuple[complex, complex]:
-    turn = np.exp(1j * np.angle(np.vdot(source - source.mean(), target - target.mean())))
-    return turn, (target - turn * source).mean()
+def _ups(matches: Matches, up: Matrix, planar: bool) -> list[Matrix]:
+    """What may be up in the track's frame, the most usual first."""
+    if planar:
+        return [up, -up]
+    free = matches.fit(None).rotation().matrix()
+    ahead = np.linalg.svd(matches.track - matches.track.mean(axis=0), full_matrices=False)[2][0]
+    ups: list[Matrix] = []
+    for usual in (up, _CAMERA_UP):
+        # A sensor that is pitched on its mount: as near to the usual as the slope of the path allows.
+        pitched = best_rotation(np.outer(free @ ahead, ahead) + 1e-3 * np.outer(Z_UP, usual))[2]
+        ups += [usual, pitched] if pitched @ usual > math.sqrt(0.5) else [usual]
+    return [*ups, nearest_axis(free[2]), free[2]]
+
+
+def _likeliest(matches: Matches, ups: list[Matrix]) -> Matrix:
+    misfits = [matches.misfit(up) for up in ups]
+    return next(up for up, misfit in zip(ups, misfits, strict=True) if misfit <= min(misfits) + _AS_GOOD)
+
+
+def _spread(points: Matrix) -> float:
+    return math.sqrt(points.var(axis=0).sum())

@@ -1,4 +1,4 @@
-"""One GNSS fix as a factor."""
+"""One GNSS fix as a factor, and the factor that holds the ground level."""
 
 import math
 
@@ -45,24 +45,40 @@ def covariance_of(fix: Fix, size: int) -> Matrix:
 
 
 def fix_factor(
-    ground_key: int, body_key: int, antenna: Matrix, measured: Matrix, covariance: Matrix
+    ground_key: int, body_key: int, antenna: Matrix, measured: Matrix, covariance: Matrix, wander: dict[int, Matrix]
 ) -> gtsam.CustomFactor:
-    """The point `antenna` on the body is at `measured` in the ground frame.
+    """The point `antenna` on the body is at `measured` in the ground frame, but for the receiver's slow error.
 
-    GTSAM's own GPS factors take the ground frame as known, and are for Pose3 alone. An `antenna` of two numbers means
-    Pose2 variables. A `measured` of two numbers leaves the height open.
+    That error is the sum of the vectors at the keys of `wander`, each times its matrix. GTSAM's own GPS factors take
+    the ground frame as known, and are for Pose3 alone. An `antenna` of two numbers means Pose2 variables. A `measured`
+    of two numbers leaves the height open.
     """
     pose_at = gtsam.Values.atPose2 if len(antenna) == 2 else gtsam.Values.atPose3
     size, rows = len(antenna), len(measured)
 
     def error(_: gtsam.CustomFactor, values: gtsam.Values, jacobians: list[Matrix] | None) -> Matrix:
         ground, body = pose_at(values, ground_key), pose_at(values, body_key)
+        corrected = measured - sum(gain @ values.atVector(key) for key, gain in wander.items())
         if jacobians is None:
-            return np.asarray(ground.transformTo(body.transformFrom(antenna))[:rows] - measured)
+            return np.asarray(ground.transformTo(body.transformFrom(antenna))[:rows] - corrected)
         by_ground, by_body = (np.zeros((size, 3 * size - 3), order="F") for _ in range(2))
         by_point, by_antenna = (np.zeros((size, size), order="F") for _ in range(2))
         predicted = ground.transformTo(body.transformFrom(antenna, by_body, by_antenna), by_ground, by_point)
-        jacobians[0], jacobians[1] = by_ground[:rows], (by_point @ by_body)[:rows]
-        return np.asarray(predicted[:rows] - measured)
+        for index, block in enumerate([by_ground[:rows], (by_point @ by_body)[:rows], *wander.values()]):
+            jacobians[index] = block
+        return np.asarray(predicted[:rows] - corrected)
 
-    return gtsam.CustomFactor(gtsam.noiseModel.Gaussian.Covariance(covariance), [ground_key, body_key], error)
+    noise = gtsam.noiseModel.Gaussian.Covariance(covariance)
+    return gtsam.CustomFactor(noise, [ground_key, body_key, *wander], error)
+
+
+def level_factor(ground_key: int, up: Matrix, noise: gtsam.noiseModel.Base) -> gtsam.CustomFactor:
+    """The direction `up` of the solver's frame is vertical. The error is the tilt about two axes, in radians."""
+
+    def error(_: gtsam.CustomFactor, values: gtsam.Values, jacobians: list[Matrix] | None) -> Matrix:
+        x, y, z = values.atPose3(ground_key).rotation().unrotate(up)
+        if jacobians is not None:
+            jacobians[0] = np.array([[0, -z, y, 0, 0, 0], [z, 0, -x, 0, 0, 0]], float)
+        return np.array([x, y])
+
+    return gtsam.CustomFactor(noise, [ground_key], error)

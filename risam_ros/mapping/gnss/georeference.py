@@ -2,208 +2,270 @@
 
 Where the graph lies, and which way it faces, is one more variable: the pose of a local east-north-up frame, the
 ground. Positions say nothing of heading until the robot has moved, and a bad first guess would make the solver reject
-good fixes. So each segment's fixes are held until most of them agree on a guess; then the solver judges them all.
-Here only the order of judging is decided, never a verdict.
+good fixes. So each segment's fixes are held until most of them agree on a guess. Nor do they say which way is up until
+the robot has turned. If that guess proves wrong, all fixes are taken out and given again, on a new ground.
 """
 
 import math
-from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import gtsam
 import numpy as np
 import pymap3d
 
-from risam_ros.mapping.model.geometry import Matrix, Pose, from_gtsam, to_pose2, to_pose3
-from risam_ros.mapping.model.inputs import Fix
-from risam_ros.mapping.model.notices import Fault, Notices
-from risam_ros.mapping.model.results import MapFix
+from risam_ros.mapping.model.geometry import Matrix, from_gtsam, to_pose2, to_pose3
+from risam_ros.mapping.model.notices import Fault, Notices, seconds
+from risam_ros.mapping.model.results import Datum, MapFix, Status
 
-from .alignment import LEAST_FIXES, align, last_is_in_line
-from .factor import DEFAULT_SIGMAS_M, covariance_of, fix_factor, stated_covariance
+from .alignment import LEAST_FIXES, Z_UP, Alignment, Matches, align, nearest_axis, realign, shows_up
+from .factor import DEFAULT_SIGMAS_M, covariance_of, fix_factor, level_factor, stated_covariance
+from .segment import GIVEN, LEFT_OUT, WAITING, Place, PlacedFix, Segment
+from .steps import Judge, Step, Trust, Withhold
+from .stretches import REVISED, runs
+from .wander import Wander
 
-GROUND_KEY = gtsam.symbol("g", 0)
-"""The ground's variable. It sorts after every keyframe."""
 WAITS_FOR_FIXES = "waits for later fixes, to show the robot's heading or to be tested against"
-_MOST_ALIGNED = 512
-_MOST_DOUBTED = 4
-_GUESS_SIGMA_M, _GUESS_SIGMA_RAD, _GUESS_TILT_SIGMA_RAD = 100.0, 0.5, 0.1
+IN_A_BAD_STRETCH = "lies in a stretch of fixes that claim more than they know"
+
+_GUESS_SIGMA_M, _GUESS_SIGMA_RAD, _GUESS_TILT_SIGMA_RAD = 100.0, 0.5, 0.2
 """Loose enough for later fixes to overturn a guess that rested on bad ones."""
+_LEVEL = gtsam.noiseModel.Isotropic.Sigma(2, 2e-3)
+_LIKELY_LEVEL = gtsam.noiseModel.Robust.Create(
+    gtsam.noiseModel.mEstimator.Cauchy(2.0), gtsam.noiseModel.Isotropic.Sigma(2, 0.01)
+)
+"""Most odom frames have an axis within a degree of the vertical. The kernel lets go of one that has not."""
+_UPSIDE_DOWN = gtsam.Pose3(gtsam.Rot3(np.diag([1.0, -1.0, -1.0])), np.zeros(3))
+_FARTHEST_ORIGIN_M = 1e4
+"""From the first fix. Any farther, and up at the origin would not be up where the robot is."""
+_CHECK_UP_EVERY = 4
+_TOLD_STRETCH, _TOLD_UNPLACED = 16, 256
+"""How many fixes must be left out in a row, or wait for a heading, for a warning."""
 
 Estimate = Callable[[int], Any]
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class PlacedFix:
-    """A fix without a flaw, and the keyframe that it belongs to."""
-
-    id: int
-    fix: Fix
-    key: int
-    antenna: tuple[float, ...]
-    """x, y, z in the keyframe's body frame."""
-    segment: int
-    """The same for keyframes that odometry connects."""
-    dead_reckoned: Pose
-    """The keyframe by odometry alone, which unlike an estimate does not depend on how far the solver has got."""
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class FixBatch:
-    """Factors in the order to judge them, new variables, and each factor's fix: None for a known inlier."""
-
-    factors: gtsam.NonlinearFactorGraph = field(default_factory=gtsam.NonlinearFactorGraph)
-    values: gtsam.Values = field(default_factory=gtsam.Values)
-    ids: list[int | None] = field(default_factory=list)
-
-
-@dataclass(frozen=True, slots=True)
-class Datum:
-    """The geodetic position of the point `in_map`. The map's axes are east, north and up there."""
-
-    latitude: float
-    longitude: float
-    altitude: float
-    """NaN if the fixes had none."""
-    in_map: tuple[float, ...]
-
-    def __str__(self) -> str:
-        point = ", ".join(f"{value:.3f}" for value in self.in_map)
-        height = "" if math.isnan(self.altitude) else f", altitude {self.altitude:.3f} m"
-        return f"({point}) is at latitude {self.latitude:.8f}, longitude {self.longitude:.8f}{height}"
-
-
-@dataclass(slots=True)
-class _Segment:
-    aligned: bool = False
-    held: list[PlacedFix] = field(default_factory=list)
-    rows: deque[Matrix] = field(default_factory=lambda: deque(maxlen=_MOST_ALIGNED))
-    """Of the newest fixes, as `_row` makes them."""
+Aligner = Callable[[Matches, Matrix, bool], Alignment | None]
 
 
 class Georeference:
-    """Turns fixes into factors, and says how to turn the solver's frame so that x is east and y is north."""
+    """Turns fixes into factors, and says how to turn the solver's frame so that x is east, y north and z up.
+
+    `add` and `override` are generators. Each step must be taken before the next is asked for.
+    """
 
     def __init__(self, planar: bool, notices: Notices) -> None:
-        self._planar = planar
-        self._notices = notices
-        self._segments: dict[int, _Segment] = {}
+        self.level = False
+        """Whether the odometry knows gravity, along its z axis. A change takes effect at the next fix."""
         self.datum: Datum | None = None
-        self.fixes: list[MapFix] = []
-        """Each fix that has become a factor."""
+        self._planar, self._notices = planar, notices
+        self._segments: dict[int, Segment] = {}
+        self._where: dict[int, tuple[Segment, int]] = {}
+        self._forced: set[int] = set()
+        self._wander = Wander(2 if planar else 3)
+        self._up = Z_UP
+        """In the frame of the dead-reckoned poses."""
+        self._up_is_known = self._held_level = self._in_bad_stretch = False
+        self._grounds = 0
 
-    def add(self, placed: PlacedFix, estimate: Estimate) -> FixBatch:
-        """What to give the solver now: perhaps not this fix, perhaps earlier ones. `estimate` is `RiSAM.estimate`."""
+    def add(self, placed: PlacedFix, estimate: Estimate) -> Iterator[Step]:
+        """What the solver is to do now: perhaps nothing with this fix, and something with earlier ones."""
         if stated_covariance(placed.fix, 2) is None:
             text = f"a fix states no usable covariance: assuming {DEFAULT_SIGMAS_M} m east, north and up for all such"
             self._notices.say_once(Fault.COVARIANCE, text, "fix", expected=True)
-        segment = self._segments.setdefault(placed.segment, _Segment())
-        segment.rows.append(_row(placed))
-        return self._follow(segment, placed) if segment.aligned else self._begin(segment, placed, estimate)
+        if placed.segment not in self._segments:
+            self._segments[placed.segment] = Segment(self._planar)
+        segment = self._segments[placed.segment]
+        self._where[placed.id] = segment, len(segment.fixes)
+        segment.add(placed)
+        segment.rows["forced"][-1] = placed.id in self._forced
+        if segment.alignment is None:
+            yield from self._place(segment, estimate)
+        elif alignment := self._second_thoughts(segment):
+            yield from self._begin_again(segment, alignment, estimate)
+        if self.level and self._grounds and not self._held_level and not self._planar:
+            yield from self._hold_level()
+        yield from self._update(segment, max(len(segment.fixes) - REVISED, 0))
+        if segment.rows["state"][-1] == WAITING:
+            yield Withhold(placed.id, Status.WAITING, WAITS_FOR_FIXES)
+        self._warn(segment)
 
-    def map_from_graph(self, estimate: Estimate) -> Any:
-        """The Pose2 or Pose3 that takes the solver's poses into the map frame, or None while they are in it.
+    def override(self, number: int, accept: bool | None) -> Iterator[Step]:
+        """A fix that the user has forced in or out goes to the solver, whatever its stretch is like."""
+        (self._forced.discard if accept is None else self._forced.add)(number)
+        if number in self._where:
+            segment, index = self._where[number]
+            segment.rows["forced"][index] = accept is not None
+            yield from self._update(segment, index)
+
+    def map_from_graph(self, estimate: Estimate) -> gtsam.Pose3 | None:
+        """What takes the solver's poses into the map frame, or None while they are in it.
 
         The solver holds the first pose still, so in its frame a few fixes near the start swing the whole map.
         """
-        if self.datum is None:
+        if not self._grounds:
             return None
-        return self._pose((*self.datum.in_map, 0, 0, 0, 1)).compose(estimate(GROUND_KEY).inverse())
+        ground_from_graph = estimate(self._ground).inverse()
+        if not self._planar:
+            return ground_from_graph
+        ground_from_graph = to_pose3(from_gtsam(ground_from_graph))
+        return _UPSIDE_DOWN.compose(ground_from_graph) if self._mirrored else ground_from_graph
 
-    def _begin(self, segment: _Segment, placed: PlacedFix, estimate: Estimate) -> FixBatch:
-        segment.held.append(placed)
-        guess = self._guess(np.array(segment.rows))
-        if guess is None:
-            return FixBatch()
-        ground_from_track, agreeing = guess
-        # The solver tests each fix against those before it, so the likeliest go first.
-        likeliest = [segment.held[index - len(segment.rows)] for index in agreeing]
-        batch = self._with_guess(likeliest[0], ground_from_track, estimate)
-        ordered = list(dict.fromkeys(likeliest + segment.held))
-        segment.aligned, segment.held = True, []
-        return self._with_fixes(batch, ordered)
-
-    def _follow(self, segment: _Segment, placed: PlacedFix) -> FixBatch:
-        """A fix that is out of line waits for the next that is not.
-
-        At the end of the path, a jump of a few metres could be a turn that the odometry missed. Between two fixes it
-        could not.
-        """
-        assert self.datum is not None
-        rows = np.array([segment.rows[index] for index in range(-LEAST_FIXES, 0)])
-        ground = np.column_stack(pymap3d.ecef2enu(*rows[:, 3:6].T, *_origin(self.datum)))
-        if last_is_in_line(rows[:, :2], ground[:, :2], rows[:, 6]):
-            due, segment.held = [placed, *segment.held], []
-        else:
-            segment.held.append(placed)
-            due, segment.held = segment.held[:-_MOST_DOUBTED], segment.held[-_MOST_DOUBTED:]
-        return self._with_fixes(FixBatch(), due)
-
-    def _guess(self, rows: Matrix) -> tuple[gtsam.Pose3, list[int]] | None:
-        """Where the odometry's frame is on the ground, and which rows say so. The first guess sets the datum."""
-        track, earth, sigmas, altitudes = rows[:, :3], rows[:, 3:6], rows[:, 6], rows[:, 7]
-        # Until there is a datum, any place among the good fixes will do.
-        origin = _origin(self.datum) if self.datum else pymap3d.ecef2geodetic(*np.median(earth, axis=0))
-        ground = np.column_stack(pymap3d.ecef2enu(*earth.T, *origin))
-        alignment = align(track[:, :2], ground[:, :2], sigmas)
-        if alignment is None:
-            return None
-        with_height = alignment.agreeing[np.isfinite(altitudes[alignment.agreeing])]
-        rise = np.median((ground - track)[with_height if len(with_height) else alignment.agreeing, 2])
-        flat = alignment.ground_from_track
-        ground_from_track = gtsam.Pose3(gtsam.Rot3.Yaw(flat.theta()), np.array([flat.x(), flat.y(), rise]))
+    def fixes(self) -> tuple[MapFix, ...]:
         if self.datum is None:
-            # The map turns about the place of the first fix, so that what is near it stays near it.
-            pivot = ground_from_track.transformFrom(track[0])
-            latitude, longitude, altitude = map(float, pymap3d.enu2geodetic(*pivot, *origin))
-            self.datum = Datum(latitude, longitude, altitude if len(with_height) else math.nan, tuple(track[0]))
-            text = f"GNSS has given the heading: the map's x is now east, its y north, and {self.datum}"
-            self._notices.say_once(Fault.FRAME, text, "datum", expected=True)
-            ground_from_track = gtsam.Pose3(ground_from_track.rotation(), ground_from_track.translation() - pivot)
-        return ground_from_track, alignment.agreeing.tolist()
+            return ()
+        placed = (segment.fixes[index] for segment, index in self._where.values())
+        return tuple(MapFix(p.id, p.key, p.antenna, (*self._position(p).tolist(), math.nan)[:3]) for p in placed)
 
-    def _with_guess(self, placed: PlacedFix, ground_from_track: gtsam.Pose3, estimate: Estimate) -> FixBatch:
-        """A loose, trusted factor that brings in the ground, or moves a later segment to its place on it."""
-        body_from_ground = self._pose(from_gtsam(ground_from_track.compose(to_pose3(placed.dead_reckoned)).inverse()))
-        if self._planar:
-            between, sigmas = gtsam.BetweenFactorPose2, [_GUESS_SIGMA_M, _GUESS_SIGMA_M, _GUESS_SIGMA_RAD]
-        else:
-            between = gtsam.BetweenFactorPose3
-            sigmas = [_GUESS_TILT_SIGMA_RAD, _GUESS_TILT_SIGMA_RAD, _GUESS_SIGMA_RAD, *[_GUESS_SIGMA_M] * 3]
-        batch = FixBatch(ids=[None])
-        batch.factors.add(between(placed.key, GROUND_KEY, body_from_ground, gtsam.noiseModel.Diagonal.Sigmas(sigmas)))
-        if not any(segment.aligned for segment in self._segments.values()):
-            batch.values.insert(GROUND_KEY, estimate(placed.key).compose(body_from_ground))
-        return batch
+    @property
+    def _ground(self) -> int:
+        """The key of the ground's variable. It sorts after every keyframe."""
+        return int(gtsam.symbol("g", self._grounds - 1))
 
-    def _with_fixes(self, batch: FixBatch, fixes: list[PlacedFix]) -> FixBatch:
+    @property
+    def _mirrored(self) -> bool:
+        """A planar graph cannot turn over. If its z is down, its ground has x east and y south."""
+        return self._planar and bool(self._up[2] < 0)
+
+    @property
+    def _origin(self) -> Place:
         assert self.datum is not None
-        origin = _origin(self.datum)
-        for placed in fixes:
-            fix = placed.fix
-            size = 2 if self._planar or math.isnan(fix.altitude + self.datum.altitude) else 3
-            altitude = origin[2] if math.isnan(fix.altitude) else fix.altitude
-            measured = np.array(pymap3d.geodetic2enu(fix.latitude, fix.longitude, altitude, *origin))
-            antenna = np.array(placed.antenna[: 2 if self._planar else 3], float)
-            batch.factors.add(fix_factor(GROUND_KEY, placed.key, antenna, measured[:size], covariance_of(fix, size)))
-            batch.ids.append(placed.id)
-            x, y, z = (measured + self.datum.in_map).tolist()
-            self.fixes.append(MapFix(placed.id, placed.key, placed.antenna, (x, y, z if size == 3 else math.nan)))
-        return batch
+        return (
+            self.datum.latitude,
+            self.datum.longitude,
+            0.0 if math.isnan(self.datum.altitude) else self.datum.altitude,
+        )
 
-    def _pose(self, pose: Pose) -> Any:
-        return to_pose2(pose) if self._planar else to_pose3(pose)
+    def _aligned(self, segment: Segment, aligner: Aligner, origin: Place | None = None) -> Alignment | None:
+        sound = segment.sound()
+        if len(sound) < LEAST_FIXES:
+            return None
+        alignment = aligner(segment.matches(sound, origin or self._origin), self._up, self._planar)
+        return alignment and replace(alignment, agreeing=sound[alignment.agreeing])
 
+    def _place(self, segment: Segment, estimate: Estimate) -> Iterator[Step]:
+        self.datum = self.datum or self._first_datum(segment)
+        if self.datum is None or (alignment := self._aligned(segment, align)) is None:
+            return
+        if not self._grounds or (self._planar and alignment.up @ self._up < 0):
+            yield from self._begin_again(segment, alignment, estimate)
+        else:
+            yield Trust(self._guess(segment, alignment))
+            yield from self._update(segment, 0)
 
-def _origin(datum: Datum) -> tuple[float, float, float]:
-    return datum.latitude, datum.longitude, float(np.nan_to_num(datum.altitude))
+    def _first_datum(self, segment: Segment) -> Datum | None:
+        """The map turns about the place of the first fix, so that what is near it stays near it."""
+        if len(sound := segment.sound()) < LEAST_FIXES:
+            return None
+        origin = segment.middle(sound)
+        if (alignment := self._aligned(segment, align, origin)) is None:
+            return None
+        first = segment.track[0]
+        in_map = first if np.linalg.norm(first) < _FARTHEST_ORIGIN_M else 0.0
+        offset = alignment.ground_from_track.transformFrom(first) - in_map
+        latitude, longitude, altitude = map(float, pymap3d.enu2geodetic(*offset, *origin))
+        has_height = any(not math.isnan(segment.fixes[index].fix.altitude) for index in alignment.agreeing)
+        datum = Datum(latitude, longitude, altitude if has_height else math.nan)
+        text = (
+            f"GNSS has given the heading: the map's x is now east, its y north, and (0.000, 0.000, 0.000) is at {datum}"
+        )
+        self._notices.say_once(Fault.FRAME, text, "datum", expected=True)
+        return datum
 
+    def _second_thoughts(self, segment: Segment) -> Alignment | None:
+        """The alignment to begin again from, if the one in use has the wrong side up or is held level no more."""
+        if self._held_level and not self.level:
+            return self._aligned(segment, align)
+        if self._up_is_known or len(segment.fixes) % _CHECK_UP_EVERY or len(sound := segment.sound()) < LEAST_FIXES:
+            return None
+        alignment = self._aligned(segment, realign)
+        self._up_is_known = alignment is None and shows_up(segment.matches(sound, self._origin))
+        return alignment
 
-def _row(placed: PlacedFix) -> Matrix:
-    """The antenna by odometry, the antenna by GNSS in Earth-centred coordinates, its sigma, and the altitude."""
-    fix = placed.fix
-    track = to_pose3(placed.dead_reckoned).transformFrom(np.array(placed.antenna, float))
-    earth = pymap3d.geodetic2ecef(fix.latitude, fix.longitude, np.nan_to_num(fix.altitude))
-    return np.array([*track, *earth, math.sqrt(covariance_of(fix, 2).diagonal().max()), fix.altitude])
+    def _begin_again(self, segment: Segment, alignment: Alignment, estimate: Estimate) -> Iterator[Step]:
+        """Make a new ground. The solver cannot drop the old one, which stays behind with no fix on it."""
+        for each in self._segments.values():
+            each.alignment = None
+            yield from self._update(each, 0)
+        if alignment.up @ self._up < 0.9:
+            x, y, z = np.round(alignment.up, 2) + 0.0
+            text = f"GNSS shows that up is along ({x:g}, {y:g}, {z:g}) in the odom frame; the map's z is up"
+            self._notices.say(Fault.FRAME, text, "up", expected=True)
+        self._up, self._held_level = alignment.up, False
+        self._grounds += 1
+        guess, values = self._guess(segment, alignment), gtsam.Values()
+        ground = estimate(guess.keys()[0]).compose(guess.measured())
+        values.insert(self._ground, ground)
+        yield Trust(guess, values)
+        if not self._planar:
+            if np.allclose(self._up, axis := nearest_axis(self._up)):
+                yield Trust(level_factor(self._ground, axis, _LIKELY_LEVEL))
+            if self.level:
+                yield from self._hold_level()
+        yield from self._update(segment, 0)
+        for other in self._segments.values():
+            if other is not segment and (found := self._aligned(other, align)):
+                yield Trust(self._guess(other, found))
+                yield from self._update(other, 0)
+
+    def _hold_level(self) -> Iterator[Step]:
+        if nearest_axis(self._up)[2]:
+            self._held_level = True
+            yield Trust(level_factor(self._ground, Z_UP, _LEVEL))
+        else:
+            text = "the odometry is taken to know gravity along its z axis, but GNSS shows that z is not vertical"
+            self._notices.say_once(Fault.GNSS, text, "gravity")
+
+    def _guess(self, segment: Segment, alignment: Alignment) -> Any:
+        """A loose factor that brings in the ground, or moves a later segment to its place on it."""
+        segment.alignment, placed = alignment, segment.fixes[alignment.agreeing[0]]
+        ground_from_body = alignment.ground_from_track.compose(to_pose3(placed.dead_reckoned))
+        if not self._planar:
+            noise = gtsam.noiseModel.Diagonal.Sigmas(
+                [*[_GUESS_TILT_SIGMA_RAD] * 2, _GUESS_SIGMA_RAD, *[_GUESS_SIGMA_M] * 3]
+            )
+            return gtsam.BetweenFactorPose3(placed.key, self._ground, ground_from_body.inverse(), noise)
+        flat = to_pose2(from_gtsam(_UPSIDE_DOWN.compose(ground_from_body) if self._mirrored else ground_from_body))
+        noise = gtsam.noiseModel.Diagonal.Sigmas([_GUESS_SIGMA_M, _GUESS_SIGMA_M, _GUESS_SIGMA_RAD])
+        return gtsam.BetweenFactorPose2(placed.key, self._ground, flat.inverse(), noise)
+
+    def _update(self, segment: Segment, first: int) -> Iterator[Step]:
+        for index, state in segment.changes(first):
+            placed = segment.fixes[index]
+            if state == GIVEN:
+                yield from self._give(placed, *segment.rows["errors"][index].tolist())
+            elif state == LEFT_OUT:
+                yield Withhold(placed.id, Status.REJECTED, IN_A_BAD_STRETCH)
+            else:
+                yield Withhold(placed.id, Status.WAITING, WAITS_FOR_FIXES)
+
+    def _give(self, placed: PlacedFix, white: float, wander: float) -> Iterator[Step]:
+        measured, size = self._position(placed), 2 if self._planar else 3
+        root = np.linalg.cholesky(covariance_of(placed.fix, len(measured)))
+        if self._mirrored:
+            measured[1], root[1] = -measured[1], -root[1]
+        weights, new = self._wander.at(placed.fix.stamp_ns)
+        yield from new
+        gains = {key: weight * wander * root @ np.eye(len(root), size) for key, weight in weights.items()}
+        antenna, covariance = np.array(placed.antenna[:size], float), white**2 * root @ root.T
+        yield Judge(placed.id, fix_factor(self._ground, placed.key, antenna, measured, covariance, gains))
+
+    def _position(self, placed: PlacedFix) -> Matrix:
+        """East and north of the datum, and up too if that is used."""
+        assert self.datum is not None
+        fix, origin = placed.fix, self._origin
+        altitude = origin[2] if math.isnan(fix.altitude) else fix.altitude
+        size = 2 if self._planar or math.isnan(fix.altitude + self.datum.altitude) else 3
+        return np.array(pymap3d.geodetic2enu(fix.latitude, fix.longitude, altitude, *origin))[:size]
+
+    def _warn(self, segment: Segment) -> None:
+        left_out = segment.rows["left_out"][-REVISED:]
+        # An offset is found only after its end, so the stretch need not reach to the newest fix.
+        recent = [start for start, end in runs(left_out) if end - start >= _TOLD_STRETCH and len(left_out) - end < 8]
+        if recent and not self._in_bad_stretch:
+            since = seconds(segment.fixes[recent[0] - len(left_out)].fix.stamp_ns)
+            text = f"fix: from {since} a stretch of fixes is far worse than it claims, and is discounted"
+            self._notices.say(Fault.GNSS, text, "stretch")
+        self._in_bad_stretch = bool(recent)
+        if segment.alignment is None and len(segment.fixes) == _TOLD_UNPLACED:
+            text = f"fix: {_TOLD_UNPLACED} fixes have given no heading, so they are not in the map yet"
+            self._notices.say(Fault.GNSS, text, "heading")

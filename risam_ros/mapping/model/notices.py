@@ -16,6 +16,7 @@ class Fault(StrEnum):
     NEW_MAP = "new-map"
     INITIAL_POSE = "initial-pose"
     FRAME = "frame"
+    GNSS = "gnss"
     TWO_SOURCES = "two-sources"
     SILENCE = "silence"
     QOS = "qos"

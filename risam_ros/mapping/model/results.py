@@ -94,7 +94,7 @@ class MapEdge:
 
 @dataclass(frozen=True, slots=True)
 class MapFix:
-    """A GNSS fix that was given to the solver."""
+    """A GNSS fix that has a place in the map, whatever its verdict."""
 
     id: int
     keyframe_id: int
@@ -102,6 +102,20 @@ class MapFix:
     """x, y, z in the keyframe's body frame."""
     position: tuple[float, ...]
     """x, y, z in the map frame, as measured. z is NaN if the altitude was not used."""
+
+
+@dataclass(frozen=True, slots=True)
+class Datum:
+    """Where the map frame's origin is, in WGS 84 degrees. The map's axes are east, north and up there."""
+
+    latitude: float
+    longitude: float
+    altitude: float
+    """Metres above the ellipsoid. NaN if the fixes had none."""
+
+    def __str__(self) -> str:
+        height = "" if math.isnan(self.altitude) else f", altitude {self.altitude:.3f} m"
+        return f"latitude {self.latitude:.8f}, longitude {self.longitude:.8f}{height}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -133,6 +147,8 @@ class Snapshot:
     fixes: tuple[MapFix, ...] = ()
     odometry: OdometryLog | None = None
     """If the mapper was asked to keep it."""
+    datum: Datum | None = None
+    """None until GNSS has placed the map."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -10,7 +10,9 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from risam_ros.mapping.gnss.georeference import WAITS_FOR_FIXES, Georeference, PlacedFix
+from risam_ros.mapping.gnss.georeference import Georeference
+from risam_ros.mapping.gnss.segment import PlacedFix
+from risam_ros.mapping.gnss.steps import Judge, Step, Trust
 from risam_ros.mapping.model.geometry import (
     PLANAR_AXES,
     Matrix,
@@ -64,7 +66,7 @@ class Estimator:
         self._thinner = PathThinner(self.graph)
         self._fixes: dict[int, Fix] = {}
         self.notices = Notices()
-        self._georeference = Georeference(start.planar, self.notices)
+        self.georeference = Georeference(start.planar, self.notices)
         self.status_table = self._solver.status_table
         self.guesses = GuessJudge(self.graph, self._solver, self.notices, start.planar, self._rows, self._between)
 
@@ -104,8 +106,8 @@ class Estimator:
                 return
 
     def pose_of(self, keyframe: int) -> Pose:
-        pose, map_from_graph = self._estimate(keyframe), self._georeference.map_from_graph(self._estimate)
-        return from_gtsam(pose if map_from_graph is None else map_from_graph.compose(pose))
+        pose, map_from_graph = self._estimate(keyframe), self.georeference.map_from_graph(self._estimate)
+        return from_gtsam(pose if map_from_graph is None else map_from_graph.compose(to_pose3(from_gtsam(pose))))
 
     def outline(self) -> Outline:
         path, loops = self._thinner.ids(), self.graph.loops()
@@ -121,11 +123,12 @@ class Estimator:
         keyframes = self.graph.keyframe_table(path, self._rows(path))
         edges = self.graph.edge_table(self.status_table.of(self.graph.loops().loop_ids))
         loops = sorted([*self.status_table.statuses.values(), *turned_away], key=lambda status: status.id)
-        return Snapshot(self._planar, keyframes, edges, tuple(loops), fixes=tuple(self._georeference.fixes))
+        fixes, datum = self.georeference.fixes(), self.georeference.datum
+        return Snapshot(self._planar, keyframes, edges, tuple(loops), fixes=fixes, datum=datum)
 
     def _rows(self, ids: Ids) -> Matrix:
         """The poses of these keyframes in the map frame."""
-        values, map_from_graph = self._estimate(), self._georeference.map_from_graph(self._estimate)
+        values, map_from_graph = self._estimate(), self.georeference.map_from_graph(self._estimate)
         # Keyframes have the lowest keys; the georeference's variable comes after them.
         rows = pose_rows(values, self._planar)[ids]
         return rows if map_from_graph is None else moved(rows, from_gtsam(map_from_graph))
@@ -154,6 +157,7 @@ class Estimator:
             yield from self._fix(record)
         elif isinstance(record, Override):
             yield from self._solver.override(record.id, record.accept)
+            yield from self._take(self.georeference.override(record.id, record.accept))
         elif isinstance(record, Guess):
             yield from self.guesses.add(record)
         self.guesses.report_changes()
@@ -178,15 +182,17 @@ class Estimator:
         key = record.keyframe_id
         fix, reckoned = self._fixes.pop(record.id), self.graph.dead_reckoned(key)
         placed = PlacedFix(record.id, fix, key, record.antenna, self.graph.segment_of(key), reckoned)
-        batch = self._georeference.add(placed, self._estimate)
-        if record.id not in batch.ids:
-            self.status_table.change(record.id, Status.WAITING, WAITS_FOR_FIXES)
-        for index, number in enumerate(batch.ids):
-            factor, values = batch.factors.at(index), None if index else batch.values
-            if number is None:
-                yield from self._solver.add_trusted(factor, values)
+        yield from self._take(self.georeference.add(placed, self._estimate))
+
+    def _take(self, steps: Iterable[Step]) -> Iterator[None]:
+        for step in steps:
+            if isinstance(step, Trust):
+                yield from self._solver.add_trusted(step.factor, step.values)
+            elif isinstance(step, Judge):
+                yield from self._solver.judge(step.id, step.factor)
             else:
-                yield from self._solver.judge(number, factor, values)
+                yield from self._solver.take_back(step.id)
+                self.status_table.change(step.id, step.status, step.reason)
 
     def _native(self, pose: Pose) -> Any:
         return to_pose2(pose) if self._planar else to_pose3(pose)

@@ -21,7 +21,7 @@ class PoseSolver:
         self._quarantine = quarantine
         self._factor_of: dict[int, int] = {}
         self._id_of_factor: dict[int, int] = {}
-        self._early_overrides: dict[int, bool | None] = {}
+        self._overrides: dict[int, bool | None] = {}
         self.status_table = StatusTable()
         self.deadline = math.inf
         """On the clock of `time.perf_counter`."""
@@ -54,8 +54,14 @@ class PoseSolver:
             return
         self._factor_of[number], self._id_of_factor[result.factor_ids[0]] = result.factor_ids[0], number
         yield from self._finish(result)
-        if number in self._early_overrides:
-            yield from self.override(number, self._early_overrides.pop(number))
+        if number in self._overrides:
+            yield from self.override(number, self._overrides[number])
+
+    def take_back(self, number: int) -> Iterator[None]:
+        """Take out the factor with that id, if there is one. The id can then be judged again with another."""
+        if (factor_id := self._factor_of.pop(number, None)) is not None:
+            del self._id_of_factor[factor_id]
+            yield from self.withdraw(factor_id)
 
     def judge_unlisted(self, factor: Any) -> Generator[None, None, int]:
         """Add an untrusted factor that has no id and no status. Returns the solver's id for it."""
@@ -69,8 +75,8 @@ class PoseSolver:
 
     def override(self, number: int, accept: bool | None) -> Iterator[None]:
         """For an id that `judge` has not been given yet, this takes effect when it is."""
+        self._overrides[number] = accept
         if number not in self._factor_of:
-            self._early_overrides[number] = accept
             return
         yield from self._finish(self.risam.override(self._factor_of[number], accept, budget_ms=self._left_ms()))
 

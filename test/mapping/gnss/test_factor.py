@@ -2,24 +2,38 @@ import gtsam
 import numpy as np
 import pytest
 
-from risam_ros.mapping.gnss.factor import fix_factor
+from risam_ros.mapping.gnss.factor import fix_factor, level_factor
+
+
+def assert_numerical_jacobian(factor, values, step=1e-6):
+    def error_along(key, delta):
+        move = values.zeroVectors()
+        move.update(one(key, delta))
+        return factor.whitenedError(values.retract(move))
+
+    def one(key, delta):
+        vectors = gtsam.VectorValues()
+        vectors.insert(key, delta)
+        return vectors
+
+    axes = [(key, axis) for key in factor.keys() for axis in step * np.eye(values.zeroVectors().dim(key))]  # noqa: SIM118
+    numerical = [(error_along(key, axis) - error_along(key, -axis)) / (2 * step) for key, axis in axes]
+    assert np.allclose(factor.linearize(values).jacobian()[0], np.transpose(numerical), atol=1e-6)
 
 
 @pytest.mark.parametrize(("kind", "size", "rows"), [(gtsam.Pose2, 2, 2), (gtsam.Pose3, 3, 3), (gtsam.Pose3, 3, 2)])
-def test_the_jacobians_match_numerical_derivatives(kind, size, rows):
-    rng, dimension, step = np.random.default_rng(0), 3 * size - 3, 1e-6
-    poses = [kind.Expmap(rng.normal(size=dimension)) for _ in range(2)]
-    factor = fix_factor(0, 1, rng.normal(size=size), rng.normal(size=rows), np.eye(rows))
+def test_the_jacobians_of_a_fix_match_numerical_derivatives(kind, size, rows):
+    rng, values = np.random.default_rng(0), gtsam.Values()
+    for key in (0, 1):
+        values.insert(key, kind.Expmap(rng.normal(size=3 * size - 3)))
+        values.insert(key + 2, rng.normal(size=size))
+    wander = {key: rng.normal(size=(rows, size)) for key in (2, 3)}
+    assert_numerical_jacobian(
+        fix_factor(0, 1, rng.normal(size=size), rng.normal(size=rows), np.eye(rows), wander), values
+    )
 
-    def values_at(delta):
-        values = gtsam.Values()
-        for key, part in enumerate(np.split(delta, 2)):
-            values.insert(key, poses[key].retract(part))
-        return values
 
-    def error_at(delta):
-        return factor.unwhitenedError(values_at(delta))
-
-    numerical = [(error_at(delta) - error_at(-delta)) / (2 * step) for delta in step * np.eye(2 * dimension)]
-    jacobian, _ = factor.linearize(values_at(np.zeros(2 * dimension))).jacobian()
-    assert np.allclose(jacobian, np.transpose(numerical), atol=1e-6)
+def test_the_jacobian_of_the_level_factor_matches_numerical_derivatives():
+    values = gtsam.Values()
+    values.insert(0, gtsam.Pose3.Expmap(np.random.default_rng(0).normal(size=6)))
+    assert_numerical_jacobian(level_factor(0, np.array([0.0, -1.0, 0.0]), gtsam.noiseModel.Unit.Create(2)), values)

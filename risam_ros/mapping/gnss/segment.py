@@ -1,0 +1,123 @@
+"""The fixes on one connected piece of odometry: which of them belong in the solver, with what weight, and when."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymap3d
+from numpy.typing import NDArray
+
+from risam_ros.mapping.model.geometry import Matrix, Pose, to_pose3
+from risam_ros.mapping.model.inputs import Fix
+from risam_ros.mapping.model.tables import GrowingArray
+
+from .alignment import LEAST_FIXES, Alignment, Matches
+from .stretches import REVISED, Stretches
+
+Place = tuple[float, float, float]
+"""Latitude, longitude and altitude."""
+Indices = NDArray[np.intp]
+
+WAITING, LEFT_OUT, GIVEN = range(3)
+_MOST_HELD = 4
+_REWEIGHED = 1.9
+"""A fix is given again if its error turns out this many times larger or smaller than was thought."""
+_ROW = np.dtype(
+    [
+        ("errors", "f4", 2),  # White and wander, as in `Grades`.
+        ("left_out", "?"),
+        ("in_line", "?"),
+        ("forced", "?"),
+        ("state", "i1"),
+        ("given_errors", "f4", 2),
+    ]
+)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PlacedFix:
+    """A fix without a flaw, and the keyframe that it belongs to."""
+
+    id: int
+    fix: Fix
+    key: int
+    antenna: tuple[float, ...]
+    """x, y, z in the keyframe's body frame."""
+    segment: int
+    """The same for keyframes that odometry connects."""
+    dead_reckoned: Pose
+    """The keyframe by odometry alone, which unlike an estimate does not depend on how far the solver has got."""
+
+
+class Segment:
+    def __init__(self, planar: bool) -> None:
+        self._planar = planar
+        self._stretches = Stretches(planar)
+        self._rows = GrowingArray(_ROW)
+        self.fixes: list[PlacedFix] = []
+        self.alignment: Alignment | None = None
+        """Its `agreeing` are indices into `fixes`."""
+
+    @property
+    def rows(self) -> NDArray[np.void]:
+        return self._rows.rows
+
+    @property
+    def track(self) -> Matrix:
+        """The antenna at each fix, by odometry alone."""
+        return np.asarray(self._stretches.rows["track"])
+
+    def add(self, placed: PlacedFix) -> None:
+        self.fixes.append(placed)
+        self._rows.append(np.zeros((), _ROW))
+        antenna = np.array(placed.antenna, float) * (1, 1, not self._planar)
+        self._stretches.add(placed.fix, to_pose3(placed.dead_reckoned).transformFrom(antenna))
+        grades = self._stretches.grades()
+        rows = self.rows[grades.first :]
+        rows["errors"] = np.column_stack([grades.white, grades.wander])
+        rows["left_out"], rows["in_line"] = grades.left_out, grades.in_line
+
+    def sound(self) -> Indices:
+        """The recent fixes that are fit to align by."""
+        rows = self.rows[-REVISED:]
+        return np.flatnonzero(rows["in_line"] & ~rows["left_out"]) + len(self.rows) - len(rows)
+
+    def middle(self, chosen: Indices) -> Place:
+        latitude, longitude, _ = pymap3d.ecef2geodetic(*np.median(self._stretches.rows["surface"][chosen], axis=0))
+        return float(latitude), float(longitude), 0.0
+
+    def matches(self, chosen: Indices, origin: Place) -> Matches:
+        rows = self._stretches.rows[chosen]
+        ground = np.column_stack(pymap3d.ecef2enu(*rows["surface"].T, *origin))
+        white, wander = self.rows["errors"][chosen].T.astype(float) ** 2
+        sigmas = rows["sigmas"] * np.sqrt(np.maximum(white, 1))[:, None]
+        known = np.isfinite(rows["altitude"])
+        ground[:, 2] += np.where(known, rows["altitude"], np.median(rows["altitude"][known]) if known.any() else 0.0)
+        sigmas[~known | self._planar, 2] = np.inf
+        if self._planar:
+            ground[:, 2] = ground[:, 2].mean()
+        return Matches(rows["track"], ground, sigmas, (wander + white / LEAST_FIXES) / np.maximum(white, 1))
+
+    def changes(self, first: int) -> list[tuple[int, int]]:
+        """The index and new state of each fix from `first` on whose state must change, in the order to do it in.
+
+        At the end of the path, a jump of a few metres could be a turn that the odometry missed. Between two fixes it
+        could not. So a fix that is out of line waits for the next that is not, and is judged after it.
+        """
+        rows = self.rows[first:]
+        wanted = np.full(len(rows), GIVEN if self.alignment else WAITING)
+        for back in range(1, min(_MOST_HELD, len(rows)) + 1):
+            if rows[-back]["in_line"] or rows[-back]["state"] == GIVEN:
+                break
+            wanted[-back] = WAITING
+        wanted[rows["left_out"]] = LEFT_OUT
+        if self.alignment:
+            wanted[rows["forced"]] = GIVEN
+        ratios = rows["given_errors"] / rows["errors"]
+        stale = (rows["state"] == GIVEN) & ((ratios > _REWEIGHED) | (ratios < 1 / _REWEIGHED)).any(axis=1)
+        # Out first, from the newest back. Then in, the likeliest first, as each is tested against those before it.
+        out = np.flatnonzero(stale | ((wanted != GIVEN) & (wanted != rows["state"])))[::-1]
+        due = np.flatnonzero((wanted == GIVEN) & (stale | (rows["state"] != GIVEN)))
+        changes = [(index, WAITING if wanted[index] == GIVEN else wanted[index]) for index in out]
+        changes += [(index, GIVEN) for index in due[np.argsort(~rows["in_line"][due], kind="stable")]]
+        rows["state"], rows["given_errors"][due] = wanted, rows["errors"][due]
+        return [(first + int(index), int(state)) for index, state in changes]

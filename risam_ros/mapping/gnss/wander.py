@@ -1,0 +1,58 @@
+"""The part of a receiver's error that changes slowly, as variables that neighbouring fixes share.
+
+It is a first-order Gauss-Markov process of unit variance, with a variable every few seconds and straight lines between.
+Each fix scales it by its own covariance. So a minute of fixes places the map little better than one fix does.
+"""
+
+import bisect
+import math
+
+import gtsam
+import numpy as np
+
+from risam_ros.mapping.model.geometry import Matrix
+
+from .steps import Trust
+
+_CORRELATION_S = 60.0
+_KNOT_S = 10.0
+"""What the lines miss at this spacing is less than the least white noise that a fix is given."""
+
+
+class Wander:
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._knots: list[int] = []
+        self._keys: dict[int, int] = {}
+
+    def at(self, stamp_ns: int) -> tuple[dict[int, float], list[Trust]]:
+        """The weight of each variable at that time, by key, and what brings in those that are new."""
+        knot, past = divmod(stamp_ns, round(_KNOT_S * 1e9))
+        new = [self._begin(each) for each in (knot, knot + 1) if each not in self._keys]
+        share = past / (_KNOT_S * 1e9)
+        return {self._keys[knot]: 1 - share, self._keys[knot + 1]: share}, new
+
+    def _begin(self, knot: int) -> Trust:
+        key = self._keys[knot] = gtsam.symbol("w", len(self._keys))
+        place = bisect.bisect(self._knots, knot)
+        weights, kept = {key: 1.0}, 0.0
+        if neighbours := self._knots[max(place - 1, 0) : place + 1]:
+            nearest = min(neighbours, key=lambda other: abs(other - knot))
+            kept = math.exp(-abs(nearest - knot) * _KNOT_S / _CORRELATION_S)
+            weights[self._keys[nearest]] = -kept
+        self._knots.insert(place, knot)
+        values = gtsam.Values()
+        values.insert(key, np.zeros(self._size))
+        return Trust(_sum_factor(weights, self._size, math.sqrt(1 - kept**2)), values)
+
+
+def _sum_factor(weights: dict[int, float], size: int, sigma: float) -> gtsam.CustomFactor:
+    """The weighted sum of these vectors is zero."""
+
+    def error(_: gtsam.CustomFactor, values: gtsam.Values, jacobians: list[Matrix] | None) -> Matrix:
+        if jacobians is not None:
+            for index, weight in enumerate(weights.values()):
+                jacobians[index] = weight * np.eye(size)
+        return np.asarray(sum(weight * values.atVector(key) for key, weight in weights.items()))
+
+    return gtsam.CustomFactor(gtsam.noiseModel.Isotropic.Sigma(size, sigma), list(weights), error)
