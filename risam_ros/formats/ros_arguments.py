@@ -30,8 +30,8 @@ def split_ros_arguments(argv: Sequence[str]) -> tuple[list[str], list[str]]:
     return own, ros
 
 
-def parse_ros_arguments(ros_args: Sequence[str]) -> RosArguments:
-    """Raises `ValueError` for what ROS would refuse."""
+def parse_ros_arguments(ros_args: Sequence[str], strict: bool = True) -> RosArguments:
+    """Raises `ValueError` for what ROS would refuse. Unless `strict`, unknown flags are left for ROS to judge."""
     parsed, words = RosArguments(), iter(ros_args)
     for flag in words:
         if flag in _SWITCHES:
@@ -40,7 +40,7 @@ def parse_ros_arguments(ros_args: Sequence[str]) -> RosArguments:
             if (value := next(words, None)) is None:
                 raise ValueError(f"{flag} needs a value")
             _add(parsed, flag, value)
-        elif flag not in ("--ros-args", "--", ""):
+        elif strict and flag not in ("--ros-args", "--", ""):
             raise ValueError(f"ROS has no argument {flag!r}; put this command's own before --ros-args")
     return parsed
 

@@ -12,7 +12,7 @@ from risam_ros.formats.bags.reader import Bag, BagMessage
 from risam_ros.formats.output.full_trajectory import FullTrajectory
 from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.mapping import Settings
-from risam_ros.mapping.building.frames import FrameTree
+from risam_ros.mapping.building.frames import FrameTree, Mount
 from risam_ros.mapping.intake.messages import stamp_ns, transforms_from
 from risam_ros.mapping.model.geometry import Matrix, flaw_of, to_pose3
 from risam_ros.mapping.model.inputs import clean
@@ -38,7 +38,7 @@ class ScanPlacer:
         """Each scan as rows of x, y, z in the map frame, and intensity."""
         for entry in entries:
             if entry.role == "tf":
-                self._hear(entry.message)
+                self._hear(entry)
                 continue
             map_from_sensor = self._map_from_sensor(entry.message.header)
             if map_from_sensor is None:
@@ -70,23 +70,23 @@ class ScanPlacer:
         topics = self._bag.transform_topics()
         static = {topic: role for topic, role in topics.items() if topic.endswith("tf_static")}
         for entry in self._bag.messages(static):
-            self._hear(entry.message)
+            self._hear(entry)
         if frame == track.odom_frame or not track.body_frame or self._mount(track, frame):
             return {}
         moving = {topic: role for topic, role in topics.items() if topic not in static}
         for entry in self._bag.messages(moving):
-            if self._hear(entry.message) and self._mount(track, frame):
+            if self._hear(entry) and self._mount(track, frame):
                 return moving
         return {}
 
-    def _hear(self, message: Any) -> bool:
+    def _hear(self, entry: BagMessage) -> bool:
         """Returns whether the tree's shape changed."""
-        links = [link for link in transforms_from(message) if not flaw_of(link.pose)]
-        return sum(self._frames.set(clean(link.parent), clean(link.child), link.pose) for link in links) > 0
+        links = transforms_from(entry.message, entry.topic.endswith("_static"))
+        return sum(self._frames.add(link) for link in links if not flaw_of(link.pose)) > 0
 
-    def _mount(self, track: Track, frame: str) -> gtsam.Pose3 | None:
-        off_the_robot = track.odom_frame, _DEFAULTS.map_frame
-        return self._frames.extrinsic(track.body_frame, frame or track.body_frame, off_the_robot)
+    def _mount(self, track: Track, frame: str) -> Mount | None:
+        body, off_the_robot = track.body_frame, (track.odom_frame, _DEFAULTS.map_frame)
+        return self._frames.mount(body, frame or body, off_the_robot)
 
     def _map_from_sensor(self, header: Any) -> gtsam.Pose3 | None:
         placed = self._trajectory.at(np.array([stamp_ns(header.stamp)]), _DEFAULTS.odometry_max_gap)
@@ -97,8 +97,9 @@ class ScanPlacer:
         # Lidar odometries also publish their scans as registered in the odom frame.
         if frame and frame == track.odom_frame != track.body_frame:
             return map_from_body.compose(to_pose3(tuple(placed.odom_from_body[0])).inverse())
-        if body_from_sensor := self._mount(track, frame):
-            return map_from_body.compose(body_from_sensor)
+        if mount := self._mount(track, frame):
+            body_from_sensor = mount.at(stamp_ns(header.stamp))
+            return None if body_from_sensor is None else map_from_body.compose(body_from_sensor)
         self._unmounted.add(frame)
         return map_from_body
 

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from risam_ros.formats.errors import FileError
+from risam_ros.mapping.model.geometry import FREE_INFORMATION
 
 from .records import Table, Tag
 
@@ -13,8 +14,6 @@ MatrixKind = Literal["information", "sqrt-information", "covariance"]
 
 ASSUMED_SIGMA_M = 0.1
 ASSUMED_SIGMA_RAD = 0.05
-FREE_INFORMATION = 1e-6
-"""For an axis that a loop leaves free: a variance of 1e6, as front ends write it."""
 _WEAK_INFORMATION = 1e-4
 """For an axis that odometry leaves free, where nothing else may hold the pose."""
 _SINGULAR, _PRINTING_ERROR = 1e-12, 2e-5

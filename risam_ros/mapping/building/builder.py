@@ -4,7 +4,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import gtsam
 
@@ -15,6 +15,7 @@ from risam_ros.mapping.model.inputs import (
     InitialPose,
     Input,
     Measurement,
+    NewRun,
     Odometry,
     Transform,
     Unreadable,
@@ -31,6 +32,7 @@ from .guesses import Guesses
 from .loops.attachment import Attacher, Objection, malformation, repeat_of
 from .loops.waiting import Need, WaitingRoom
 from .noise import NoisePolicy
+from .odometry.clock import MapClock
 from .odometry.continuity import Continuity, Rewind
 from .odometry.keyed import KeyedOdometry
 from .odometry.keyframes import Keyframes
@@ -70,7 +72,7 @@ class GraphBuilder:
             )
         if not self.map_number or self._planar != settings.planar:
             self.reset("start")
-        self._continuity.resume(self.keyframes.odometry_buffer)
+        self._continuity.resume()
         self._due.extend(self._waiting.measurements)
         self.attach_due()
 
@@ -82,6 +84,8 @@ class GraphBuilder:
             self._transform(item)
         elif isinstance(item, InitialPose):
             self.guesses.add(item, self._continuity.usable or self.keyframes.odometry_buffer.latest_ns is None)
+        elif isinstance(item, NewRun):
+            self._keyed.expect_new_run()
         elif isinstance(item, Unreadable):
             self._notices.say(Fault.BAD_MESSAGE, f"{item.topic}: {item.reason}; message dropped", item.topic)
         elif isinstance(item, Edge) and not item.is_loop:
@@ -148,8 +152,9 @@ class GraphBuilder:
         self._keyed = KeyedOdometry(self._settings, self.keyframes, self._noise, self._notices, self._emit)
         self.guesses = Guesses(self._settings, self.keyframes, self._notices, self._emit)
         self.turned_away: deque[LoopStatus] = deque(maxlen=REMEMBERED_REFUSALS)
-        self._continuity = Continuity(self._settings, self._notices)
-        self._attacher = Attacher(self._settings, self.keyframes, self.frames, self._noise, self._notices)
+        clock = MapClock()
+        self._continuity = Continuity(self._settings, self._notices, self.keyframes.odometry_buffer, clock)
+        self._attacher = Attacher(self._settings, self.keyframes, self.frames, clock, self._noise, self._notices)
         self._waiting = WaitingRoom()
         self._due: deque[int] = deque()
         self._since_time_went_back: deque[Measurement] = deque(maxlen=self._settings.limits_waiting)
@@ -202,12 +207,13 @@ class GraphBuilder:
             text = f"edge: odometry {edge.key_from} -> {edge.key_to} dropped: {objection.reason}"
             self._notices.say(Fault.BAD_MESSAGE, text, f"edge {objection.cause}")
             return
+        keys = {key for each in (*self._keyed.held, edge) for key in (each.key_from, each.key_to)}
         size = len(self.keyframes.stamps)
         if again := self._keyed.add(edge):
             self._restart_keys(again)
         elif len(self.keyframes.stamps) > size:
             self.guesses.on_pose()
-        self._due.extend(sorted(self._waiting.due_by_key(edge.key_from) + self._waiting.due_by_key(edge.key_to)))
+        self._due.extend(sorted(number for key in keys for number in self._waiting.due_by_key(key)))
         self._due.extend(self._waiting.due_by_time(self.keyframes.is_ahead))
 
     def _restart_keys(self, edges: list[Edge]) -> None:
@@ -225,8 +231,12 @@ class GraphBuilder:
         parent, child = clean(link.parent), clean(link.child)
         if flaw := flaw_of(link.pose):
             self._notices.say(Fault.BAD_MESSAGE, f"TF: {parent} -> {child} {flaw}; ignored", "tf")
-        elif parent != child and self.frames.set(parent, child, link.pose):
-            self._due.extend(self._waiting.due_by_frame())
+        elif parent != child:
+            if not link.stamp_ns:
+                link = replace(link, stamp_ns=(self.keyframes.odometry_buffer.latest_ns or 0) + 1, is_static=True)
+            if self.frames.add(link):
+                self._due.extend(self._waiting.due_by_frame())
+            self._due.extend(self._waiting.due_soon())
 
     def _measurement(self, m: Measurement) -> None:
         number, self._next_id = self._next_id, self._next_id + 1

@@ -1,41 +1,81 @@
-"""The TF tree as last heard, for sensor extrinsics and for finding a frame's parent."""
+"""The TF tree, for sensor extrinsics at any past time and for finding a frame's parent."""
+
+from typing import NamedTuple
 
 import gtsam
 
-from risam_ros.mapping.model.geometry import Pose, to_pose3
+from risam_ros.mapping.model.geometry import normalised
+from risam_ros.mapping.model.inputs import Transform, clean
+
+from .link_history import LinkHistory
 
 MOST_FRAMES = 10_000
+MOST_SPARE_POSES = 300_000
+"""What is kept, in all, of the links that no measurement has used: about 22 MB. Wheels would fill any memory."""
+
+
+class Mount(NamedTuple):
+    """The links from the body and from a sensor up to the frame that they share. With none, the two are one."""
+
+    above_body: tuple[LinkHistory, ...] = ()
+    above_sensor: tuple[LinkHistory, ...] = ()
+
+    def at(self, stamp_ns: int) -> gtsam.Pose3 | None:
+        """body_from_sensor, or None if that is not known for this time."""
+        ends = []
+        for links in self:
+            shared_from_end = gtsam.Pose3()
+            for link in links:
+                if (pose := link.at(stamp_ns)) is None:
+                    return None
+                shared_from_end = pose.compose(shared_from_end)
+            ends.append(shared_from_end)
+        return ends[0].between(ends[1])
+
+    def is_behind(self, stamp_ns: int) -> bool:
+        return any(link.is_behind(stamp_ns) for links in self for link in links)
 
 
 class FrameTree:
     def __init__(self) -> None:
-        self._links: dict[str, tuple[str, Pose]] = {}
+        self._links: dict[str, LinkHistory] = {}
+        self._added = 0
 
-    def set(self, parent: str, child: str, parent_from_child: Pose) -> bool:
-        """Returns whether the tree's shape changed."""
+    def add(self, link: Transform) -> bool:
+        """Returns whether the tree's shape changed. The link's pose must have no flaw."""
+        parent, child = clean(link.parent), clean(link.child)
         before = self.parent_of(child)
         if before is None and len(self._links) >= MOST_FRAMES:
             return False
-        self._links[child] = parent, parent_from_child
+        if before != parent:
+            self._links[child] = LinkHistory(parent)
+        self._links[child].add(link.stamp_ns, normalised(link.pose), link.is_static)
+        self._added += 1
+        if self._added % (MOST_SPARE_POSES // 30) == 0:
+            self._make_room()
         return before != parent
 
     def parent_of(self, frame: str) -> str | None:
-        return self._links[frame][0] if frame in self._links else None
+        return self._links[frame].parent if frame in self._links else None
 
-    def extrinsic(self, body: str, sensor: str, off_the_robot: tuple[str, ...]) -> gtsam.Pose3 | None:
-        """body_from_sensor, or None unless a chain of frames on the robot joins the two."""
+    def mount(self, body: str, sensor: str, off_the_robot: tuple[str, ...]) -> Mount | None:
+        """None unless a chain of frames on the robot joins the two."""
         above_body = self._ancestors(body, off_the_robot)
-        for frame, frame_from_sensor in self._ancestors(sensor, off_the_robot).items():
+        for frame, above_sensor in self._ancestors(sensor, off_the_robot).items():
             if frame in above_body:
-                return above_body[frame].between(frame_from_sensor)
+                for link in (*above_body[frame], *above_sensor):
+                    link.is_used = True
+                return Mount(above_body[frame], above_sensor)
         return None
 
-    def _ancestors(self, frame: str, stop_at: tuple[str, ...]) -> dict[str, gtsam.Pose3]:
-        chain = {frame: gtsam.Pose3()}
-        while frame in self._links:
-            parent, parent_from_frame = self._links[frame]
-            if parent in chain or parent in stop_at:
-                break
-            chain[parent] = to_pose3(parent_from_frame).compose(chain[frame])
-            frame = parent
-        return chain
+    def _ancestors(self, frame: str, stop_at: tuple[str, ...]) -> dict[str, tuple[LinkHistory, ...]]:
+        chains: dict[str, tuple[LinkHistory, ...]] = {frame: ()}
+        while (link := self._links.get(frame)) is not None and link.parent not in (*chains, *stop_at):
+            chains[link.parent] = (*chains[frame], link)
+            frame = link.parent
+        return chains
+
+    def _make_room(self) -> None:
+        spare = [link for link in self._links.values() if not link.is_used]
+        while sum(map(len, spare)) > MOST_SPARE_POSES:
+            max(spare, key=len).forget_older_half()

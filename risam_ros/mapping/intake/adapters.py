@@ -9,8 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from risam_ros.mapping.model.geometry import IDENTITY, Matrix, Pose, flaw_of, from_gtsam, to_pose3, transform_covariance
-from risam_ros.mapping.model.inputs import Edge, Input, Unreadable
+from risam_ros.mapping.model.geometry import (
+    FREE_INFORMATION,
+    IDENTITY,
+    Matrix,
+    Pose,
+    flaw_of,
+    from_gtsam,
+    to_pose3,
+    transform_covariance,
+)
+from risam_ros.mapping.model.inputs import Edge, Input, NewRun, Unreadable
 
 from .messages import pose_from, stamp_ns, transform_pose_from
 
@@ -46,8 +55,7 @@ class GraphAdapter:
         return new
 
     def _is_new_edge(self, key_from: int, key_to: int, pose: Pose) -> bool:
-        # As bytes, because NaN would never equal itself.
-        return self._is_new(key_from, key_to, np.array(pose, float).tobytes())
+        return self._is_new(*_identity(key_from, key_to, pose))
 
 
 class KimeraAdapter(GraphAdapter):
@@ -109,6 +117,9 @@ class RtabmapAdapter(GraphAdapter):
     def _news(self, message: Any, now_ns: int) -> list[Input]:
         edges = []
         links = [link for link in message.links if min(link.from_id, link.to_id) >= 0 and link.from_id != link.to_id]
+        restart = [NewRun()] if self._has_restarted(links) else []
+        if restart:
+            self._seen, self._reached_from = set(), {}
         for link in sorted(links, key=lambda link: link.type != self._NEIGHBOR):
             low, high = sorted((int(link.from_id), int(link.to_id)))
             is_neighbor = link.type in (self._NEIGHBOR, self._NEIGHBOR_MERGED)
@@ -121,7 +132,7 @@ class RtabmapAdapter(GraphAdapter):
                 edges.append(_forwards(edge) if is_odometry else edge)
         stamps = self._stamps(edges, now_ns)
         poses = dict(zip(map(int, message.poses_id), message.poses, strict=False))
-        return [
+        dated = (
             replace(
                 edge,
                 stamp_ns=stamps.get(edge.key_to, now_ns),
@@ -129,7 +140,15 @@ class RtabmapAdapter(GraphAdapter):
                 origin=_origin(pose_from(poses[edge.key_from]) if edge.key_from in poses else None),
             )
             for edge in _in_arrival_order(edges)
-        ]
+        )
+        return [*restart, *dated]
+
+    def _has_restarted(self, links: list[Any]) -> bool:
+        """Its graph only grows or slides along, so one that has old ids and none of the old links is another run's."""
+        if any(_identity(k.from_id, k.to_id, transform_pose_from(k.transform)) in self._seen for k in links):
+            return False
+        starts = [min(link.from_id, link.to_id) for link in links if link.type == self._NEIGHBOR]
+        return len(self._reached_from) > 1 and bool(starts) and min(starts) < max(self._reached_from)
 
     def _stamps(self, edges: list[Edge], now_ns: int) -> dict[int, int]:
         """The newest node is at `now_ns`. Others that come with it are spread over the time since the last message."""
@@ -140,6 +159,11 @@ class RtabmapAdapter(GraphAdapter):
 
 
 ADAPTERS: dict[str, type[GraphAdapter]] = {"kimera": KimeraAdapter, "rtabmap": RtabmapAdapter}
+
+
+def _identity(key_from: int, key_to: int, pose: Pose) -> tuple[Hashable, ...]:
+    # As bytes, because NaN would never equal itself.
+    return key_from, key_to, np.array(pose, float).tobytes()
 
 
 def _in_arrival_order(edges: Iterable[Edge]) -> list[Edge]:
@@ -162,8 +186,9 @@ def _origin(pose: Pose | None) -> Pose:
 def _covariance(information: Any) -> Matrix | None:
     """None for the identity matrix, which RTAB-Map writes when the covariance is unknown."""
     matrix = np.array(information, float).reshape(6, 6)
-    if not np.isfinite(matrix).all() or np.array_equal(matrix, np.eye(6)):
+    if not (np.isfinite(matrix).all() and matrix.any()) or np.array_equal(matrix, np.eye(6)):
         return None
+    matrix += np.diag((matrix.diagonal() == 0) * FREE_INFORMATION)
     try:
         return np.asarray(np.linalg.inv(matrix), float)
     except np.linalg.LinAlgError:

@@ -14,6 +14,8 @@ Matrix = NDArray[np.float64]
 IDENTITY: Pose = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 PLANAR_AXES: Any = np.ix_([0, 1, 5], [0, 1, 5])
 """Picks x, y and yaw out of a 6x6 matrix in ROS order."""
+FREE_INFORMATION = 1e-6
+"""For an axis that a loop leaves free: a variance of 1e6, as front ends write it."""
 FARTHEST_M = 1e8
 """Beyond any coordinate on Earth, and well short of where squares of lengths lose their meaning."""
 
@@ -69,6 +71,12 @@ def separation(a: Pose, b: Pose) -> tuple[float, float]:
     """The distance and the angle between two poses with unit quaternions."""
     chord = min(math.dist(a[3:], b[3:]), math.dist(a[3:], [-q for q in b[3:]]))
     return math.dist(a[:3], b[:3]), 4 * math.asin(chord / 2)
+
+
+def interpolated(a: Pose, b: Pose, share: float) -> gtsam.Pose3:
+    start, end = to_pose3(a), to_pose3(b)
+    position = (1 - share) * start.translation() + share * end.translation()
+    return gtsam.Pose3(start.rotation().slerp(share, end.rotation()), position)
 
 
 def transform_covariance(covariance: Matrix, new_from_old: gtsam.Pose3) -> Matrix:

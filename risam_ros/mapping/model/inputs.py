@@ -92,8 +92,13 @@ class Unreadable:
     reason: str
 
 
+@dataclass(frozen=True, slots=True)
+class NewRun:
+    """The front end has restarted, and the edges that follow use its keys anew."""
+
+
 Measurement = Loop | Edge | Fix
-Input = Odometry | Measurement | InitialPose | Transform | Unreadable
+Input = Odometry | Measurement | InitialPose | Transform | Unreadable | NewRun
 
 
 def clean(frame: str) -> str:

@@ -32,6 +32,10 @@ class Inputs:
         self.lost = 0
 
     def subscribe(self, kind: type, topic: str, callback: Callable[[Any], None], reliable: bool) -> None:
+        """This takes the place of any earlier subscription to `topic`."""
+        if topic in self._subscriptions:
+            self._node.destroy_subscription(self._subscriptions.pop(topic))
+
         def on_message(message: Any) -> None:
             self.received[topic] += 1
             callback(message)
@@ -54,6 +58,11 @@ class Inputs:
         except UnsupportedEventTypeError:
             subscription = self._node.create_subscription(kind, topic, on_messages, qos)
         self._subscriptions[topic], self._callbacks[topic] = subscription, on_message
+
+    def published_types(self, topic: str) -> set[str]:
+        """Such as `Odometry`."""
+        publishers = self._node.get_publishers_info_by_topic(self._subscriptions[topic].topic_name)
+        return {publisher.topic_type.split("/")[-1] for publisher in publishers}
 
     def heard_poses(self) -> None:
         self._heard_at, self._said_silent = time.monotonic(), False

@@ -13,11 +13,13 @@ from rclpy.signals import SignalHandlerOptions
 from risam_ros import RisamError
 from risam_ros.ros.transport import roomy_shared_memory
 
+from .arguments import ros_command_line
 from .node import RisamNode
 
 
 def main(args: list[str] | None = None) -> int:
     """Takes the usual `--ros-args`. Returns 0 after Ctrl-C or SIGTERM, and 1 if the node cannot start."""
+    args = ros_command_line(sys.argv[1:] if args is None else args)
     statuses: list[int] = []
     # rclpy's own handlers shut the context down at once, under threads that still publish.
     for number in (signal.SIGINT, signal.SIGTERM):

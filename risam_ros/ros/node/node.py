@@ -24,9 +24,10 @@ from risam_ros.ros.worker.protocol import Progress
 from risam_ros.ros.worker.supervisor import Supervisor
 
 from . import adapters, broadcaster, diagnostics
-from .inputs import Inputs
+from .inputs import DEPTH, Inputs
 from .journal_writer import JournalWriter
 from .log import NoticeLog
+from .odometry_source import OdometrySource
 from .parameters import declare_settings
 from .publishers import MapPublishers
 from .services import Services
@@ -92,17 +93,21 @@ class RisamNode:
 
     def _subscribe(self) -> None:
         subscribe = self._inputs.subscribe
-        subscribe(Odometry, "odom", self._on_odometry, self._settings.odometry_reliable)
+        self._source = OdometrySource(self._inputs, self._settings, self._on_odometry, self._log.say)
         subscribe(LoopClosure, "loop_closure", lambda m: self.feed(messages.loop_from(m)), reliable=True)
         subscribe(EdgeMessage, "edge", lambda m: self.feed(messages.edge_from(m)), reliable=True)
         subscribe(NavSatFix, "fix", lambda m: self.feed(messages.fix_from(m)), reliable=False)
         subscribe(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, reliable=True)
         adapters.subscribe(self._inputs, self._settings, self.feed, lambda: self._builder.map_number)
-        moving = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
+        moving = QoSProfile(depth=500, reliability=ReliabilityPolicy.BEST_EFFORT)
+        if self._settings.odometry_tf_frame and self._settings.odometry_reliable:
+            moving = QoSProfile(depth=DEPTH)
         static = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        # A robot's /tf is busy and never urgent here, so it is read on the tick, behind a gate that stays shut.
+        # A robot's /tf is busy and seldom urgent here, so it is read on the tick, behind a gate that stays shut.
         self._tf = self._node.create_subscription(TFMessage, "/tf", self._on_transforms, moving, callback_group=Gate())
-        self._node.create_subscription(TFMessage, "/tf_static", self._on_transforms, static)
+        self._node.create_subscription(
+            TFMessage, "/tf_static", lambda m: self._on_transforms(m, is_static=True), static
+        )
 
     def _on_odometry(self, message: Any) -> None:
         self._inputs.heard_poses()
@@ -117,10 +122,11 @@ class RisamNode:
         self._builder.attach_due(_CHORE_S)
         self._dispatch()
 
-    def _on_transforms(self, message: Any) -> None:
-        for link, transform in zip(message.transforms, messages.transforms_from(message), strict=True):
+    def _on_transforms(self, message: Any, is_static: bool = False) -> None:
+        for link, transform in zip(message.transforms, messages.transforms_from(message, is_static), strict=True):
             if not self._broadcaster.is_echo(link):
                 self.feed(transform)
+                self._source.on_transform(transform)
 
     def _on_initial_pose(self, message: Any) -> None:
         self.feed(messages.initial_pose_from(message))
@@ -157,7 +163,8 @@ class RisamNode:
     def _tick(self) -> None:
         self._take_correction()
         self._broadcaster.tick()
-        drain(self._tf, self._on_transforms, _CHORE_S)
+        drain(self._tf, self._on_transforms, broadcaster.PERIOD_S / 2 if self._source.link else _CHORE_S)
+        self._source.tick()
         self._builder.attach_due(_CHORE_S)
         self._dispatch()
         self._services.tick()

@@ -1,7 +1,10 @@
+from itertools import pairwise
+
 import gtsam
 import numpy as np
 import pytest
 from formats.bags.samples import SECOND, START_NS, kimera_edge, kimera_graph, rtabmap_graph, rtabmap_link
+from mapping.robot import Run
 
 from risam_ros.mapping import Unreadable
 from risam_ros.mapping.intake.adapters import KimeraAdapter, RtabmapAdapter
@@ -82,3 +85,22 @@ def test_rtabmaps_nodes_are_dated_in_order_up_to_their_message():
     edges = adapter(rtabmap_graph(START_NS, links[:2], POSES)) + adapter(rtabmap_graph(START_NS + SECOND, links, POSES))
     stamps = [edges[0].from_stamp_ns, *(edge.stamp_ns for edge in edges)]
     assert [(stamp - START_NS) / SECOND for stamp in stamps] == [-2, -1, 0, 0.5, 1]
+
+
+def rtabmap_run(keys, start_s):
+    """Its whole graph after each new node. Every step is the same, as in a simulator."""
+    links = [rtabmap_link(a, b, STEP, 0) for a, b in pairwise(keys)]
+    return [rtabmap_graph(START_NS + (start_s + n) * SECOND, links[:n], POSES) for n in range(1, len(keys))]
+
+
+@pytest.mark.parametrize("new", [[1, 2, 3], [1, 12, 13, 14], [1, 90, 91], [1, 7]])
+def test_a_restart_of_rtabmap_is_noticed_whatever_its_first_link(new):
+    adapter, old = RtabmapAdapter(), [1, *range(5, 20)]
+    run = Run(*map(adapter, rtabmap_run(old, 0) + rtabmap_run(new, 30)))
+    assert [k.key for k in run.keyframes] == old + new and run.segments == 2
+
+
+def test_an_axis_on_which_rtabmap_has_no_information_is_free():
+    link = rtabmap_link(1, 3, STEP, 1, np.diag([400.0] * 3 + [0] * 3))
+    (loop,) = RtabmapAdapter()(rtabmap_graph(START_NS, [link], POSES))
+    np.testing.assert_allclose(loop.covariance, np.diag([0.0025] * 3 + [1e6] * 3))

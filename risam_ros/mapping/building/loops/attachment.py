@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import gtsam
 import numpy as np
 
-from risam_ros.mapping.building.frames import FrameTree
+from risam_ros.mapping.building.frames import FrameTree, Mount
+from risam_ros.mapping.building.link_history import LONGEST_PERIOD_NS
 from risam_ros.mapping.building.noise import NoisePolicy
+from risam_ros.mapping.building.odometry.clock import MapClock
 from risam_ros.mapping.building.odometry.keyframes import Keyframes, Place
 from risam_ros.mapping.gnss.factor import flaw_of_fix
 from risam_ros.mapping.model.geometry import (
@@ -31,6 +33,7 @@ from .waiting import Need
 SAME_M, SAME_RAD = 0.1, 0.05
 """Two measurements on the same keyframes that differ by less than this are one measurement."""
 MOST_PER_PAIR = 32
+USUAL_BODY_FRAME = "base_link"
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,8 +65,15 @@ def malformation(m: Measurement) -> Objection | None:
 
 class Attacher:
     def __init__(
-        self, settings: Settings, keyframes: Keyframes, frames: FrameTree, noise: NoisePolicy, notices: Notices
+        self,
+        settings: Settings,
+        keyframes: Keyframes,
+        frames: FrameTree,
+        clock: MapClock,
+        noise: NoisePolicy,
+        notices: Notices,
     ) -> None:
+        self._clock = clock
         self._settings, self._keyframes, self._frames = settings, keyframes, frames
         self._noise, self._notices = noise, notices
         self._repeats = RepeatFinder(_inverse, _are_same, MOST_PER_PAIR)
@@ -97,12 +107,15 @@ class Attacher:
         a, b = places
         if a.keyframe == b.keyframe:
             return Objection("both of its ends fall on the same keyframe", "same keyframe")
-        body_from_sensor = self._extrinsic(loop.frame)
-        if body_from_sensor is None:
+        if (mount := self._mount(loop.frame)) is None:
             text = f"TF has no transform from the odometry's body frame to '{clean(loop.frame)}' yet"
             self._notices.say(Fault.FRAME, f"loop_closure: {text}; such loops wait for it", "extrinsic")
             return Need(text)
-        a_from_sensor = a.keyframe_from_body.compose(body_from_sensor)
+        extrinsics = self._extrinsics(mount, loop.from_stamp_ns, loop.to_stamp_ns)
+        if not isinstance(extrinsics, list):
+            return extrinsics
+        body_from_sensor_before, body_from_sensor = extrinsics
+        a_from_sensor = a.keyframe_from_body.compose(body_from_sensor_before)
         b_from_sensor = b.keyframe_from_body.compose(body_from_sensor)
         a_from_b = a_from_sensor.compose(to_pose3(loop.pose)).compose(b_from_sensor.inverse())
         stated = self._noise.of_loop(loop.covariance, "loop_closure", body_from_sensor.equals(gtsam.Pose3(), 1e-9))
@@ -122,36 +135,62 @@ class Attacher:
         # A receiver's error changes slowly, so a second fix from the same place would only second the first.
         if (other := self._fixes.get(places[0].keyframe)) is not None:
             return Objection(f"its keyframe has the fix with id {other} already", "repeat")
-        body_from_antenna = self._extrinsic(fix.frame)
-        if body_from_antenna is None:
+        if (mount := self._mount(fix.frame)) is None:
             text = f"fix: TF has no transform to '{clean(fix.frame)}'; assuming the antenna is at the body's origin"
             self._notices.say_once(Fault.FRAME, text, "antenna")
-            body_from_antenna = gtsam.Pose3()
+        extrinsics = self._extrinsics(mount or Mount(), fix.stamp_ns)
+        if not isinstance(extrinsics, list):
+            return extrinsics
+        (body_from_antenna,) = extrinsics
         antenna = from_gtsam(places[0].keyframe_from_body.compose(body_from_antenna))[:3]
         return AttachedFix(number, places[0].keyframe, antenna)
 
     def _places(self, *stamps_ns: int) -> list[Place] | Need | Objection:
-        latest = max(stamps_ns)
-        if self._keyframes.is_ahead(latest):
-            return Need(f"no pose at {seconds(latest)} has been seen yet", stamp_ns=latest)
+        latest, clock = max(stamps_ns), self._clock
+        if latest in clock.undecided:
+            after_ns = (self._keyframes.odometry_buffer.latest_ns or 0) + 1
+            return Need(f"odometry for {seconds(latest)} has come a second time", stamp_ns=after_ns)
+        if self._keyframes.is_ahead(clock.map_time(latest)):
+            return Need(f"no pose at {seconds(latest)} has been seen yet", stamp_ns=clock.map_time(latest))
         places = []
         for stamp_ns in stamps_ns:
-            place = self._keyframes.locate(stamp_ns)
+            # A measurement's later time is the present, but its earlier one could be either.
+            if stamp_ns != latest and clock.came_twice(stamp_ns):
+                return Objection(f"the clock was set back, so {seconds(stamp_ns)} came twice", "twice")
+            place = self._keyframes.locate(clock.map_time(stamp_ns))
             if place is None:
                 return Objection(f"no pose was ever seen at {seconds(stamp_ns)}", "never seen")
             places.append(place)
         return places
 
-    def _extrinsic(self, frame: str) -> gtsam.Pose3 | None:
+    def _mount(self, frame: str) -> Mount | None:
         frame, track = clean(frame), self._keyframes.odometry_buffer.frames
         if not frame or track is None or frame == track.body_frame:
-            return gtsam.Pose3()
+            return Mount()
         fixed = track.odom_frame, self._settings.map_frame
         if frame in fixed:
             text = f"a loop or fix names the frame '{frame}', which is not on the robot; assuming the body frame"
             self._notices.say_once(Fault.FRAME, text, "fixed frame")
-            return gtsam.Pose3()
-        return self._frames.extrinsic(track.body_frame, frame, fixed)
+            return Mount()
+        mount = self._frames.mount(track.body_frame or USUAL_BODY_FRAME, frame, fixed)
+        if track.body_frame:
+            return mount
+        assumed = USUAL_BODY_FRAME if mount else frame
+        text = f"odom does not name the frame that moves; assuming '{assumed}' (if not, set odometry.body_frame)"
+        self._notices.say_once(Fault.FRAME, text, f"body {bool(mount)}")
+        return mount or Mount()
+
+    def _extrinsics(self, mount: Mount, *stamps_ns: int) -> list[gtsam.Pose3] | Need | Objection:
+        """body_from_sensor at each time."""
+        latest = max(stamps_ns)
+        if mount.is_behind(latest) and self._keyframes.is_ahead(latest + LONGEST_PERIOD_NS):
+            return Need(f"TF has not yet told where its sensor was at {seconds(latest)}", soon=True)
+        extrinsics = []
+        for stamp_ns in stamps_ns:
+            if (extrinsic := mount.at(stamp_ns)) is None:
+                return Objection(f"its sensor moves, and TF never told where it was at {seconds(stamp_ns)}", "mount")
+            extrinsics.append(extrinsic)
+        return extrinsics
 
     def _unless_repeated(
         self, number: int, a: int, b: int, a_from_b: gtsam.Pose3, covariance: Matrix

@@ -9,11 +9,13 @@ from risam_ros.mapping.model.inputs import Edge, Fix, Measurement
 
 @dataclass(frozen=True, slots=True)
 class Need:
-    """What a measurement waits for: a time, a key, or, if neither is given, a link in TF."""
+    """What a measurement waits for: a time, a key, or, if neither is given, TF."""
 
     reason: str
     stamp_ns: int | None = None
     key: int | None = None
+    soon: bool = False
+    """TF has the link, and its pose for the measurement's time is on the way."""
 
 
 class WaitingRoom:
@@ -22,6 +24,7 @@ class WaitingRoom:
         self._ids: dict[Hashable, int] = {}
         self._for_time: list[tuple[int, int]] = []
         self._for_key: dict[int | None, list[int]] = {}
+        self._soon: list[int] = []
 
     def enter(self, number: int, measurement: Measurement) -> None:
         self.measurements[number] = measurement
@@ -36,13 +39,19 @@ class WaitingRoom:
     def file(self, number: int, need: Need) -> None:
         if need.stamp_ns is not None:
             heapq.heappush(self._for_time, (need.stamp_ns, number))
+        elif need.soon:
+            self._soon.append(number)
         else:
             self._for_key.setdefault(need.key, []).append(number)
 
     def due_by_time(self, is_ahead: Callable[[int], bool]) -> list[int]:
-        due = []
+        due = self.due_soon()
         while self._for_time and not is_ahead(self._for_time[0][0]):
             due.append(heapq.heappop(self._for_time)[1])
+        return due
+
+    def due_soon(self) -> list[int]:
+        due, self._soon = self._soon, []
         return due
 
     def due_by_key(self, key: int) -> list[int]:

@@ -4,7 +4,7 @@ from bisect import bisect_right
 
 import gtsam
 
-from risam_ros.mapping.model.geometry import Pose, separation, to_pose3
+from risam_ros.mapping.model.geometry import Pose, interpolated, separation, to_pose3
 from risam_ros.mapping.model.records import Sample, Track
 
 from .samples import Samples
@@ -77,7 +77,7 @@ class OdometryBuffer:
             start, end = self._samples.still_until(before), self._samples.stamp(after)
             if end - start <= self._max_gap_ns:
                 share = (stamp_ns - start) / (end - start)
-                pose = _interpolated(self._samples.pose(before), self._samples.pose(after), share)
+                pose = interpolated(self._samples.pose(before), self._samples.pose(after), share)
                 return self._track_of(before), stamp_ns, pose
         ends = [self._samples.still_until(before)] if before >= 0 else []
         ends += [self._samples.stamp(after)] if after < len(self) else []
@@ -94,9 +94,3 @@ class OdometryBuffer:
 
     def _track_of(self, index: int) -> int:
         return bisect_right(self._track_starts, index)
-
-
-def _interpolated(a: Pose, b: Pose, share: float) -> gtsam.Pose3:
-    start, end = to_pose3(a), to_pose3(b)
-    position = (1 - share) * start.translation() + share * end.translation()
-    return gtsam.Pose3(start.rotation().slerp(share, end.rotation()), position)

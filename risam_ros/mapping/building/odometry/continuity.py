@@ -10,16 +10,21 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from risam_ros.mapping.building.lost_flag import LOST_VARIANCE, LostFlag
+from risam_ros.mapping.building.plane import PlaneCheck
 from risam_ros.mapping.model.geometry import flattened, flaw_of, normalised
 from risam_ros.mapping.model.inputs import Odometry, clean
 from risam_ros.mapping.model.notices import Fault, Notices, seconds
 from risam_ros.mapping.model.settings import Settings
 
 from .buffer import OdometryBuffer
+from .clock import MapClock
 from .jump_detector import Doubt, JumpDetector, Motion, is_origin
 
 REWIND_NS, REWIND_MESSAGES = 1_000_000_000, 5
 """Time has gone back, and is not merely late, after this many messages in order that began this far in the past."""
+LONGEST_SET_BACK_NS = 60_000_000_000
+"""If the poses go on while the stamps go back by no more than this, the clock was set back, and the map goes on."""
+_SAME_PLACE_M = 0.05
 RESUME_NS = 30_000_000_000
 """Odometry that is back within this time of a restart, and in keeping with the journal, never stopped."""
 
@@ -43,7 +48,7 @@ class Rewind:
 
 
 class Step(NamedTuple):
-    """A message for the map."""
+    """A message for the map, stamped with the map's time."""
 
     message: Odometry
     join: Join
@@ -54,15 +59,18 @@ Outcome = Step | Rewind
 
 
 class Continuity:
-    def __init__(self, settings: Settings, notices: Notices) -> None:
-        self._planar = settings.planar
+    def __init__(self, settings: Settings, notices: Notices, buffer: OdometryBuffer, clock: MapClock) -> None:
+        self._buffer, self._clock = buffer, clock
+        self._plane = PlaneCheck("odom", notices) if settings.planar else None
+        self._body_frame = clean(settings.odometry_body_frame)
+        self._first_ns: int | None = None
         self._weighs_steps = settings.odometry_covariance == "ignore"
         self._notices = notices
         self._jump_detector = JumpDetector(settings.odometry_jump_distance)
         self._last: Odometry | None = None
         self._flag = LostFlag()
         self._lost = False
-        self._resumed_buffer: OdometryBuffer | None = None
+        self._is_resuming = False
         self._past: list[Odometry] = []
         self._objection = ""
         self._suspect: Odometry | None = None
@@ -78,25 +86,37 @@ class Continuity:
         """The message that is held because it does not look like motion."""
         return self._suspect if self._objection else None
 
-    def resume(self, buffer: OdometryBuffer) -> None:
+    def resume(self) -> None:
         """Go on from a journal."""
+        buffer = self._buffer
         if (frames := buffer.frames) and (samples := buffer.tail(200)):
             tail = [Odometry(*sample, None, frames.odom_frame, frames.body_frame) for sample in samples]
             for a, b in pairwise(tail):
                 self._jump_detector.learn(Motion.between(a, b))
             self._last = tail[-1]
-            self._resumed_buffer = buffer
+            self._is_resuming = True
 
     def sort(self, raw: Odometry) -> list[Outcome]:
         message = self._checked(raw)
         self.usable = message is not None
         if message is None:
             return []
+        outcomes = self._sort(message)
+        past = self._past
+        self._clock.undecided = range(past[0].stamp_ns, past[-1].stamp_ns + 1) if past else range(0)
+        return outcomes
+
+    def _sort(self, message: Odometry) -> list[Outcome]:
         if self._last is None:
-            self._lost = False
+            self._lost, self._first_ns = False, message.stamp_ns
             return [self._accept(message, Join.GAP)]
         if message.stamp_ns <= self._last.stamp_ns:
             return self._late(self._last, message)
+        if len(past := self._past) > 1:
+            # After a slight step, the clock catches up before enough messages have come to call it one.
+            period_ns = past[-1].stamp_ns - past[-2].stamp_ns
+            if message.stamp_ns - past[-1].stamp_ns < 2 * period_ns and self._poses_go_on(self._last):
+                return self._set_clock_back(self._last, message)
         self._past.clear()
         settled = self._settle(self._last, self._suspect, message) if self._suspect else []
         if self._suspect:
@@ -119,14 +139,17 @@ class Continuity:
             text = f"odom: the pose at {seconds(raw.stamp_ns)} {flaw}; message dropped"
             self._notices.say(Fault.BAD_MESSAGE, text, f"odom {flaw}")
             return None
-        pose = flattened(raw.pose) if self._planar else normalised(raw.pose)
-        message = replace(raw, pose=pose, odom_frame=clean(raw.odom_frame), body_frame=clean(raw.body_frame))
+        if self._plane:
+            self._plane.add_pose(raw.pose)
+        pose = flattened(raw.pose) if self._plane else normalised(raw.pose)
+        body_frame = clean(raw.body_frame) or self._body_frame
+        message = Odometry(raw.stamp_ns, pose, raw.covariance, clean(raw.odom_frame), body_frame)
         if flagged and self._last and message.stamp_ns > self._last.stamp_ns:
             self._lost, self._suspect = True, None
         return message
 
     def _late(self, last: Odometry, message: Odometry) -> list[Outcome]:
-        if self._resumed_buffer is not None and self._resumed_buffer.holds(message.stamp_ns, message.pose):
+        if self._is_resuming and self._buffer.holds(message.stamp_ns, message.pose):
             text = "odom: these messages are in the journal already; skipping them until new ones come"
             self._notices.say_once(Fault.STAMP, text, "replayed", expected=True)
             return []
@@ -134,25 +157,56 @@ class Continuity:
         if self._past and message.stamp_ns > self._past[-1].stamp_ns:
             self._past.append(message)
         elif not self._past or message.stamp_ns < self._past[-1].stamp_ns:
-            self._past = [message] if behind > REWIND_NS else []
+            self._past = [message] if behind else []
+        is_far = bool(self._past) and last.stamp_ns - self._past[0].stamp_ns > REWIND_NS
         if len(self._past) >= REWIND_MESSAGES:
-            return [
-                Rewind(self._past, f"time went back from {seconds(last.stamp_ns)} to {seconds(self._past[0].stamp_ns)}")
-            ]
-        if len(self._past) <= 1:
+            if self._poses_go_on(last):
+                return self._set_clock_back(last)
+            if is_far:
+                first_ns = self._past[0].stamp_ns
+                return [Rewind(self._past, f"time went back from {seconds(last.stamp_ns)} to {seconds(first_ns)}")]
+            del self._past[0]
+        if len(self._past) <= 1 or not is_far:
             how = f"is {behind / 1e9:.3g} s older than the one before" if behind else "has the stamp of the one before"
             text = f"odom: the message at {seconds(message.stamp_ns)} {how}; left out of the map"
             self._notices.say(Fault.STAMP, text, "late" if behind else "equal")
         return []
 
+    def _poses_go_on(self, last: Odometry) -> bool:
+        """Whether the messages from the past continue the latest motion, and are not old ones that come again."""
+        last, (first, second, *_) = self._suspect or last, self._past
+        behind_ns = last.stamp_ns - first.stamp_ns
+        is_from_start = self._first_ns is not None and abs(first.stamp_ns - self._first_ns) < REWIND_NS < behind_ns
+        if behind_ns > LONGEST_SET_BACK_NS or is_from_start:
+            return False
+        step = Motion.between(replace(last, stamp_ns=2 * first.stamp_ns - second.stamp_ns), first)
+        then = self._buffer.at(self._clock.map_time(first.stamp_ns))
+        is_old = then is not None and math.dist(then[2].translation(), first.pose[:3]) + _SAME_PLACE_M < step.distance
+        return not (is_old or self._objection_to(last, first, step))
+
+    def _set_clock_back(self, last: Odometry, *following: Odometry) -> list[Outcome]:
+        past, self._past = self._past, []
+        from_ns, to_ns = (self._suspect or last).stamp_ns, 2 * past[0].stamp_ns - past[1].stamp_ns
+        text = (
+            f"odom: the clock was set back by {(from_ns - to_ns) / 1e9:.3g} s at {seconds(from_ns)} while the poses "
+            "went on; the messages since then are kept after all, and the map goes on"
+        )
+        self._notices.say(Fault.STAMP, text, "set back")
+        self._last = replace(last, stamp_ns=last.stamp_ns + to_ns - from_ns)
+        if self._suspect:
+            past.insert(0, replace(self._suspect, stamp_ns=to_ns))
+            self._suspect = None
+        self._clock.set_back(last.stamp_ns, self._last.stamp_ns)
+        return [outcome for message in (*past, *following) for outcome in self._sort(message)]
+
     def _judge(self, last: Odometry, message: Odometry) -> list[Outcome]:
         step = Motion.between(last, message)
         objection = self._objection_to(last, message, step)
         gap_ns = message.stamp_ns - last.stamp_ns
-        if self._resumed_buffer is not None:
+        if self._is_resuming:
             # Odometry that began anew is nearer its own origin than it is to where the last run ended.
             anew = objection or math.hypot(*message.pose[:3]) < step.distance
-            anew = anew or (is_origin(message.pose) and len(self._resumed_buffer) > 1)
+            anew = anew or (is_origin(message.pose) and len(self._buffer) > 1)
             if anew or gap_ns > RESUME_NS:
                 return [self._break(message, "does not go on from the journal", Join.JUMP if anew else Join.GAP)]
         if self._lost:
@@ -199,7 +253,7 @@ class Continuity:
 
     def _doubt(self, step: Motion, following: Motion | None = None) -> Doubt | None:
         """None where steps state their own noise, and across a restart, as a journal does not show a last halt."""
-        if not self._weighs_steps or self._resumed_buffer is not None:
+        if not self._weighs_steps or self._is_resuming:
             return None
         return self._jump_detector.doubt(step, following)
 
@@ -217,8 +271,9 @@ class Continuity:
         return self._accept(message, Join.MOTION, doubt)
 
     def _accept(self, message: Odometry, join: Join, doubt: Doubt | None = None) -> Outcome:
-        self._last, self._resumed_buffer = message, None
-        return Step(message, join, doubt)
+        self._last, self._is_resuming = message, False
+        map_ns = self._clock.map_time(message.stamp_ns)
+        return Step(message if map_ns == message.stamp_ns else replace(message, stamp_ns=map_ns), join, doubt)
 
 
 def _frames(message: Odometry) -> tuple[str, str]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from risam_ros.mapping.building.lost_flag import LostFlag
 from risam_ros.mapping.building.noise import NoisePolicy
+from risam_ros.mapping.building.plane import PlaneCheck
 from risam_ros.mapping.model.geometry import (
     IDENTITY,
     Matrix,
@@ -38,28 +39,76 @@ class KeyedOdometry:
         notices: Notices,
         emit: Callable[[Record], None],
     ) -> None:
-        self._planar, self._keyframes = settings.planar, keyframes
+        self._keyframes = keyframes
         self._noise, self._notices, self._emit = noise, notices, emit
         self._steps: dict[bytes, bytes] = {}  # Packed, they take half the memory of tuples.
         self._undated: set[int] = set()
         self._flag = LostFlag()
+        self._plane = PlaneCheck("edge", notices) if settings.planar else None
         self._again: list[Edge] = []
         self._differing = 0
+        self._left: set[int] = set()
+        """The keyframes from which a step has led on to a key higher than any before."""
+        self._highest_key = -1
+        self._expects_new_run = False
+        self.held: list[Edge] = []
+        """A chain of steps that began by contradicting the keys so far. It may be the start of a new run."""
 
     def apply(self, record: Record) -> None:
         if isinstance(record, Link):
             self._steps[_PAIR.pack(record.from_id, record.to_id)] = _POSE.pack(*record.pose)
-        elif isinstance(record, Keyframe) and record.key is not None and record.covariance is not None:
-            assert record.parent is not None
-            self._steps[_PAIR.pack(record.parent, record.id)] = _POSE.pack(*record.pose)
+        elif isinstance(record, Keyframe) and record.key is not None:
+            is_first = len(self._keyframes.id_of_key) == 1
+            self._highest_key = record.key if is_first else max(self._highest_key, record.key)
+            if record.covariance is not None:
+                assert record.parent is not None
+                self._steps[_PAIR.pack(record.parent, record.id)] = _POSE.pack(*record.pose)
+                if record.key == self._highest_key:
+                    self._left.add(record.parent)
+
+    def expect_new_run(self) -> None:
+        self._expects_new_run = True
 
     def add(self, edge: Edge) -> list[Edge]:
         """Returns the first edges of another run, if this one shows that the front end has begun its keys again."""
-        pose = flattened(edge.pose) if self._planar else normalised(edge.pose)
+        expected, self._expects_new_run = self._expects_new_run, False
+        if expected and edge.key_from in self._keyframes.id_of_key:
+            self.held = []
+            return [edge]
+        held, self.held = self.held, []
+        if held and edge.key_from == held[-1].key_to and (len(held) > 1 or edge.key_to <= self._highest_key):
+            if len(held) + 1 >= _EDGES_TO_A_RESTART:
+                return [*held, edge]
+            self.held = [*held, edge]
+            return []
+        for earlier in held:
+            self._add(earlier)
+        if not self._reuses_keys(edge):
+            return self._add(edge)
+        text = f"edge: odometry {edge.key_from} -> {edge.key_to} does not fit the keys so far; it waits for the next"
+        self._notices.say(Fault.BAD_MESSAGE, text, "held")
+        self.held = [edge]
+        return []
+
+    def _reuses_keys(self, edge: Edge) -> bool:
+        """Whether a new step leads to a key that had an earlier time, or back among the keys that were passed."""
+        stamps = self._keyframes.stamps
+        a, b = map(self._keyframes.id_of_key.get, (edge.key_from, edge.key_to))
+        if a is None or not edge.key_from < edge.key_to <= self._highest_key:
+            return False
+        if b is None:
+            return a in self._left
+        is_redated = edge.stamp_ns > stamps[b] or (edge.stamp_ns < stamps[b] and b not in self._undated)
+        return is_redated and not self._known_step(a, b)
+
+    def _add(self, edge: Edge) -> list[Edge]:
+        pose = flattened(edge.pose) if self._plane else normalised(edge.pose)
         a, b = map(self._keyframes.id_of_key.get, (edge.key_from, edge.key_to))
         if a is not None and b is not None and (known := self._known_step(a, b)):
             return self._repeated(edge, edge.stamp_ns != self._keyframes.stamps[b], sum(separation(known, pose)) > 1e-3)
         self._again = []
+        if self._plane:
+            self._plane.add_step(edge.pose)
         if self._flag.is_raised(edge.covariance):
             self._lost(edge, pose, a, b)
             return []

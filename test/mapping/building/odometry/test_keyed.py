@@ -1,11 +1,12 @@
 import random
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from mapping.robot import GOOD_M, Run, edges, flat, loop_edge, stamp, truth
 
-from risam_ros.mapping import Fault, Mapper, Settings, Status
+from risam_ros.mapping import Edge, Fault, Mapper, Settings, Status
 from risam_ros.mapping.building.builder import GraphBuilder
 from risam_ros.mapping.journal.record_text import decode, encode
 
@@ -63,3 +64,24 @@ def test_a_front_end_that_begins_its_keys_again_starts_a_segment_and_a_journal_r
 def test_keys_that_begin_again_at_an_earlier_time_begin_a_new_map():
     run = Run(edges(30), second_run(-(10**9)))
     assert len(run.keyframes) == 10 and "time went back" in run.said(Fault.NEW_MAP)[0]
+
+
+def chain(keys, first_second, yaw=0.0):
+    return [
+        Edge(a, b, flat(0.5, 0, yaw), stamp_ns=stamp(10 * (first_second + n)))
+        for n, (a, b) in enumerate(pairwise(keys))
+    ]
+
+
+@pytest.mark.parametrize("second_key", [2, 3, 5, 12])
+def test_a_new_run_is_noticed_whatever_its_first_step(second_key):
+    old, new = [1, *range(5, 30)], [1, *range(second_key, second_key + 10)]
+    run = Run(chain(old, 0), chain(new, 100, yaw=0.05))
+    assert [k.key for k in run.keyframes] == old + new and "keys began again" in run.said(Fault.NEW_SEGMENT)[0]
+
+
+def test_one_step_that_goes_back_among_the_keys_is_no_new_run():
+    keys = list(range(0, 40, 2))
+    steps = chain(keys, 0)
+    run = Run(steps[:10], chain([4, 5], 11), steps[10:])
+    assert sorted(k.key for k in run.keyframes) == sorted([*keys, 5]) and run.segments == 1
