@@ -1,5 +1,6 @@
 """Results as ROS messages. The way in is `risam_ros.mapping.intake.messages`, which bags share."""
 
+import math
 import struct
 import sys
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Point
 from rclpy.serialization import serialize_message
+from sensor_msgs.msg import NavSatFix, NavSatStatus
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from risam_ros.mapping import LoopStatus, Pose
+from risam_ros.mapping import Datum, LoopStatus, Pose
 from risam_ros.mapping.intake.messages import pose_from
 from risam_ros.mapping.model.geometry import Matrix, from_gtsam, to_pose3
 from risam_ros.mapping.model.results import Outline
@@ -64,6 +66,13 @@ def status_message(status: LoopStatus, header: Header) -> Any:
         chi2=status.chi2,
         reason=status.reason,
     )
+
+
+def datum_message(datum: Datum | None, header: Header) -> NavSatFix:
+    """With None, it says that the map has no place on the Earth."""
+    status = NavSatStatus(status=NavSatStatus.STATUS_FIX if datum else NavSatStatus.STATUS_NO_FIX)
+    at = datum or Datum(math.nan, math.nan, math.nan)
+    return NavSatFix(header=header, status=status, latitude=at.latitude, longitude=at.longitude, altitude=at.altitude)
 
 
 def path_bytes(outline: Outline, header: Header) -> bytes:

@@ -1,6 +1,7 @@
 """Save a map as a directory of files: all of them, or none."""
 
 import contextlib
+import math
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -10,7 +11,7 @@ from pathlib import Path
 from risam_ros.formats.errors import FileError
 from risam_ros.formats.graphs.symbols import keys_by_robot
 from risam_ros.formats.graphs.writer import g2o_lines
-from risam_ros.mapping import Snapshot
+from risam_ros.mapping import Datum, Snapshot
 
 from .loops_csv import write_loops
 from .solved_map import SolvedMap
@@ -18,6 +19,7 @@ from .trajectories import full_tum_lines, kitti_lines, tum_lines
 
 Writer = Callable[[Path], object]
 TRAJECTORY, FULL_TRAJECTORY = "trajectory.tum", "trajectory_full.tum"
+DATUM = "datum.yaml"
 
 
 def save_map(directory: Path, snapshot: Snapshot) -> list[Path]:
@@ -39,6 +41,8 @@ def map_writers(solved: SolvedMap, kitti: bool = False) -> dict[str, Writer]:
     }
     if full := solved.full_trajectory:
         writers[FULL_TRAJECTORY] = lambda path: _write_lines(path, full_tum_lines(full))
+    if datum := solved.datum:
+        writers[DATUM] = lambda path: _write_lines(path, _datum_lines(datum))
     has_symbols = solved.poses.ids.max(initial=0) >= 2**56
     if has_symbols and len(robots := keys_by_robot(solved.poses)) > 1:
         for robot, keys in robots.items():
@@ -57,6 +61,9 @@ def write_together(directory: Path, writers: Mapping[str, Writer]) -> list[Path]
             write(staging / name)
             with (staging / name).open("rb") as file:
                 os.fsync(file.fileno())
+        if TRAJECTORY in writers and DATUM not in writers:
+            # That of an earlier map would put this one in the wrong place.
+            (directory / DATUM).unlink(missing_ok=True)
         return [(staging / name).replace(directory / name) for name in writers]
 
 
@@ -83,6 +90,16 @@ def _staging(directory: Path) -> Iterator[Path]:
             # Removes only what was made here and stayed empty.
             with contextlib.suppress(OSError):
                 path.rmdir()
+
+
+def _datum_lines(datum: Datum) -> list[str]:
+    altitude = ".nan" if math.isnan(datum.altitude) else f"{datum.altitude:.4f}"
+    return [
+        "# The origin of the map, on WGS 84. There x is east, y north and z up.\n",
+        f"latitude: {datum.latitude:.10f}\n",
+        f"longitude: {datum.longitude:.10f}\n",
+        f"altitude: {altitude}\n",
+    ]
 
 
 def _write_robot(solved: SolvedMap, keys: list[int], path: Path) -> None:

@@ -13,7 +13,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from risam_ros.formats.graphs.rows import BATCH, EdgeRows, Keys, PoseRows
-from risam_ros.mapping import LoopStatus, MapFix, Notice, Pose, Slip, Snapshot, Source, Status
+from risam_ros.mapping import Datum, LoopStatus, MapFix, Notice, Pose, Slip, Snapshot, Source, Status
 from risam_ros.mapping.model.geometry import PLANAR_AXES, Matrix, rows_from_planar
 from risam_ros.mapping.model.odometry_log import OdometryLog
 from risam_ros.mapping.model.pose_rows import to_planar
@@ -59,6 +59,7 @@ class SolvedMap:
     fixes: tuple[MapFix, ...] = ()
     """These four are as in `Snapshot`, but with keys for the ids of keyframes."""
     full_trajectory: FullTrajectory | None = None
+    datum: Datum | None = None
 
     def summary(self) -> str:
         """Such as `800 poses; 12 loops: 9 accepted, 3 rejected`."""
@@ -84,7 +85,9 @@ class SolvedMap:
     @classmethod
     def from_snapshot(cls, snapshot: Snapshot) -> SolvedMap:
         """Poses keep the front end's own keys if it gave each a different one; otherwise they count from 0."""
-        keyframes, edges, planar = KeyframeTable.of(snapshot.keyframes), EdgeTable.of(snapshot.edges), snapshot.planar
+        keyframes, edges = KeyframeTable.of(snapshot.keyframes), EdgeTable.of(snapshot.edges)
+        # GNSS turns a planar map over if its odometry has z down, and SE(2) cannot hold such poses.
+        planar = snapshot.planar and not (np.abs(keyframes.poses[:1, 3:5]) > 0.5).any()
         has_own = keyframes.keyed.all() and len(np.unique(keyframes.keys)) == len(keyframes)
         keys = keyframes.keys if has_own else np.arange(len(keyframes), dtype=np.uint64)
         key_of = np.zeros(keyframes.ids.max(initial=-1) + 1, np.uint64)
@@ -105,6 +108,7 @@ class SolvedMap:
             tuple(replace(slip, from_id=key(slip.from_id), to_id=key(slip.to_id)) for slip in snapshot.slips),
             tuple(MapFix(fix.id, key(fix.keyframe_id), fix.antenna, fix.position) for fix in snapshot.fixes),
             _full_trajectory(snapshot.odometry, keyframes) if snapshot.odometry else None,
+            snapshot.datum,
         )
 
 

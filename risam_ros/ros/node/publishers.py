@@ -5,13 +5,14 @@ from collections.abc import Iterable
 from nav_msgs.msg import Path
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import NavSatFix
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
-from risam_ros.mapping import LoopStatus, Status
+from risam_ros.mapping import Datum, LoopStatus, Status
 from risam_ros.mapping.model.results import Outline
 from risam_ros.msg import LoopStatus as LoopStatusMessage
-from risam_ros.ros.conversions import marker_bytes, path_bytes, status_message
+from risam_ros.ros.conversions import datum_message, marker_bytes, path_bytes, status_message
 from risam_ros.ros.worker.protocol import Progress
 
 STATUS_DEPTH = 10_000
@@ -23,12 +24,18 @@ class MapPublishers:
         self._path = node.create_publisher(Path, "~/path", _latched(1))
         self._markers = node.create_publisher(MarkerArray, "~/markers", _latched(1))
         self._status = node.create_publisher(LoopStatusMessage, "~/loop_status", _latched(STATUS_DEPTH))
+        self._datum = node.create_publisher(NavSatFix, "~/datum", _latched(1))
+        self._has_datum = False
         self._map_number = 0
         self._said: dict[int, tuple[Status, str]] = {}
 
     def publish(self, progress: Progress) -> None:
         if progress.map_number != self._map_number:
             self._map_number, self._said = progress.map_number, {}
+            if self._has_datum:
+                self._publish_datum(None)
+        if progress.datum and not self._has_datum:
+            self._publish_datum(progress.datum)
         for status in progress.statuses:
             # A rebuilt worker reaches every verdict again, and those are no news.
             if self._said.get(status.id) != (status.status, status.reason):
@@ -45,6 +52,10 @@ class MapPublishers:
     def publish_statuses(self, statuses: Iterable[LoopStatus]) -> None:
         for status in statuses:
             self._status.publish(status_message(status, self._header()))
+
+    def _publish_datum(self, datum: Datum | None) -> None:
+        self._has_datum = datum is not None
+        self._datum.publish(datum_message(datum, self._header()))
 
     def _header(self) -> Header:
         return Header(stamp=self._clock.now().to_msg(), frame_id=self._map_frame)

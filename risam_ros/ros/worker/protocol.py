@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from risam_ros.mapping import LoopStatus, Notice, Pose, Status
+from risam_ros.mapping import Datum, LoopStatus, Notice, Pose, Status
 from risam_ros.mapping.model.results import Outline
 
 from .history import Past
@@ -58,4 +58,5 @@ class Progress:
     """How many initial poses `newest` takes into account."""
     statuses: list[LoopStatus] = field(default_factory=list)
     outline: Outline | None = None
+    datum: Datum | None = None
     notices: list[Notice] = field(default_factory=list)

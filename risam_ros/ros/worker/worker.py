@@ -130,6 +130,7 @@ class Worker:
             guesses=estimator.guesses.judged,
             statuses=news if self._caught_up else [],
             outline=outline,
+            datum=estimator.georeference.datum,
             notices=estimator.notices.take(),
         )
         self._connection.send(progress)

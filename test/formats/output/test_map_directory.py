@@ -1,11 +1,13 @@
 import csv
 import errno
+import math
 
 import pytest
+import yaml
 
 from risam_ros.formats import FileError, save_map
 from risam_ros.formats.output.map_directory import write_together
-from risam_ros.mapping import LoopStatus, Snapshot, Source, Status
+from risam_ros.mapping import Datum, LoopStatus, Snapshot, Source, Status
 
 
 def full_disk(path):
@@ -29,3 +31,12 @@ def test_a_reason_stays_text_in_a_spreadsheet(tmp_path):
         (row,) = csv.DictReader(file)
     assert row["reason"] == '\'=SUM(A1), "caméra" next'
     assert (row["id"], row["status"], row["to_time"], row["chi2"]) == ("7", "refused", "1700000000.000000001", "")
+
+
+@pytest.mark.parametrize("altitude", [-12.5, math.nan])
+def test_the_datum_is_saved_with_its_map_and_does_not_outlive_it(tmp_path, altitude):
+    save_map(tmp_path, Snapshot(False, (), (), (), datum=Datum(1e-7, -179.123456789, altitude)))
+    expected = {"latitude": 1e-7, "longitude": -179.123456789, "altitude": altitude}
+    assert yaml.safe_load((tmp_path / "datum.yaml").read_text()) == pytest.approx(expected, abs=1e-10, nan_ok=True)
+    save_map(tmp_path, Snapshot(False, (), (), ()))
+    assert not (tmp_path / "datum.yaml").exists()

@@ -1,12 +1,15 @@
 """A node with default parameters, which serves this whole file."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from mapping import kitti
 from mapping.robot import Run
 from mapping.world import World, front_ends
 from nav_msgs.msg import Odometry
-from ros.harness import BEST_EFFORT, Rig, message_of
+from ros.harness import BEST_EFFORT, LATCHED, Rig, message_of
+from sensor_msgs.msg import NavSatFix, NavSatStatus
 
 from risam_ros.msg import LoopClosure
 
@@ -42,6 +45,14 @@ def test_fixes_with_jumps_give_the_same_map_as_offline(running):
     assert [status.status for status in rig.verdicts.values()] == offline.verdicts
     assert rig.diagnostics["rejected"] == 8
     np.testing.assert_allclose(rig.poses[:, :3], offline.poses[:, :3], atol=0.05)
+
+    late, expected = [], offline.mapper.snapshot().datum
+    subscription = rig.node.create_subscription(NavSatFix, "risam/datum", late.append, LATCHED)
+    rig.wait_for(lambda: late)
+    assert (late[0].latitude, late[0].longitude, late[0].altitude) == pytest.approx(astuple(expected), abs=1e-7)
+    assert (late[0].header.frame_id, late[0].status.status) == ("map", NavSatStatus.STATUS_FIX)
+    rig.afresh().wait_for(lambda: late[-1].status.status == NavSatStatus.STATUS_NO_FIX)
+    rig.node.destroy_subscription(subscription)
 
 
 def test_a_best_effort_publisher_is_heard(running):
