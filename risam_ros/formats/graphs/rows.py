@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, islice
-from typing import TypeVar
+from itertools import chain
 
 import gtsam
 import numpy as np
@@ -16,7 +15,6 @@ from risam_ros.mapping.model.geometry import Matrix, rows_from_matrices, rows_fr
 
 from .pose_graph import GraphEdge, GtsamPose
 
-Item = TypeVar("Item")
 Keys = NDArray[np.uint64]
 BATCH = 2048
 """Rows that are worked on together, which bounds the memory for temporaries."""
@@ -32,7 +30,7 @@ class PoseRows(Mapping[int, GtsamPose]):
     def of(cls, poses: Mapping[int, GtsamPose]) -> PoseRows:
         if isinstance(poses, PoseRows):
             return poses
-        return cls(np.fromiter(poses, np.uint64, len(poses)), _numbers_of(poses.values()))
+        return cls(np.fromiter(poses, np.uint64, len(poses)), _numbers_of(list(poses.values())))
 
     @property
     def planar(self) -> bool:
@@ -71,54 +69,36 @@ class EdgeRows:
 
     ends: Keys
     """Two keys in each row."""
-    numbers: Matrix
-    """The pose, then the upper triangle of the information matrix, as in g2o."""
     odometry: NDArray[np.bool_]
+    measurements: Callable[[slice], tuple[Matrix, Matrix]]
+    """For some rows: the poses as in `PoseRows.numbers`, and the information matrices with translation first."""
 
     @classmethod
     def of(cls, edges: Iterable[GraphEdge]) -> EdgeRows:
         if isinstance(edges, EdgeRows):
             return edges
-        edges = list(edges)
-        planar = not edges or len(edges[0].information) == 3
-        table = cls.empty(len(edges), planar)
-        for rows, batch in batches(edges):
-            information = np.array([edge.information for edge in batch])
-            table.ends[rows] = [(edge.key_from, edge.key_to) for edge in batch]
-            table.odometry[rows] = [edge.odometry for edge in batch]
-            poses = _numbers_of([edge.pose for edge in batch])
-            table.measure(rows, poses, information if planar else swap_blocks(information))
-        return table
+        listed = list(edges)
 
-    @classmethod
-    def empty(cls, size: int, planar: bool) -> EdgeRows:
-        return cls(np.empty((size, 2), np.uint64), np.empty((size, 3 + 6 if planar else 7 + 21)), np.empty(size, bool))
+        def measurements(rows: slice) -> tuple[Matrix, Matrix]:
+            poses = _numbers_of([edge.pose for edge in listed[rows]])
+            information = np.array([edge.information for edge in listed[rows]], float)
+            return poses, information if poses.shape[1] == 3 else swap_blocks(information)
 
-    @property
-    def planar(self) -> bool:
-        return self.numbers.shape[1] == 3 + 6
-
-    def measure(self, rows: slice, poses: Matrix, information: Matrix) -> None:
-        """Fill in those rows' numbers. The information matrices have translation first."""
-        self.numbers[rows] = np.hstack([poses, information[(slice(None), *np.triu_indices(information.shape[1]))]])
+        ends = np.array([[edge.key_from for edge in listed], [edge.key_to for edge in listed]], np.uint64).T
+        return cls(ends, np.array([edge.odometry for edge in listed], bool), measurements)
 
     def __iter__(self) -> Iterator[GraphEdge]:
-        dof, width = (3, 3) if self.planar else (6, 7)
-        upper = np.triu_indices(dof)
-        for (a, b), numbers, odometry in zip(self.ends.tolist(), self.numbers, self.odometry.tolist(), strict=True):
-            matrix = np.empty((dof, dof))
-            matrix[upper] = matrix.T[upper] = numbers[width:]
-            yield GraphEdge(a, b, _pose_of(numbers[:width]), matrix if self.planar else swap_blocks(matrix), odometry)
+        for rows in batches(len(self)):
+            columns = self.ends[rows].tolist(), *self.measurements(rows), self.odometry[rows].tolist()
+            for (a, b), pose, matrix, odometry in zip(*columns, strict=True):
+                yield GraphEdge(a, b, _pose_of(pose), matrix if len(pose) == 3 else swap_blocks(matrix), odometry)
 
     def __len__(self) -> int:
         return len(self.ends)
 
 
-def batches(items: Iterable[Item]) -> Iterator[tuple[slice, list[Item]]]:
-    """A few items at a time, with their places among all."""
-    start, rest = 0, iter(items)
-    while batch := list(islice(rest, BATCH)):
-        yield slice(start, start := start + len(batch)), batch
+def batches(size: int) -> Iterator[slice]:
+    return (slice(start, start + BATCH) for start in range(0, size, BATCH))
 
 
 def stacked_rows(rows: Sequence[Sequence[float]], width: int) -> Matrix:
@@ -126,14 +106,14 @@ def stacked_rows(rows: Sequence[Sequence[float]], width: int) -> Matrix:
     return np.fromiter(chain.from_iterable(rows), float, len(rows) * width).reshape(-1, width)
 
 
-def _numbers_of(poses: Collection[GtsamPose]) -> Matrix:
+def _numbers_of(poses: list[GtsamPose]) -> Matrix:
     planar = isinstance(next(iter(poses), None), gtsam.Pose2)
     numbers = np.empty((len(poses), 3 if planar else 7))
-    for rows, batch in batches(poses):
+    for rows in batches(len(poses)):
         if planar:
-            numbers[rows] = stacked_rows([(pose.x(), pose.y(), pose.theta()) for pose in batch], 3)
+            numbers[rows] = stacked_rows([(pose.x(), pose.y(), pose.theta()) for pose in poses[rows]], 3)
         else:
-            matrices = np.array([pose.matrix() for pose in batch])
+            matrices = np.array([pose.matrix() for pose in poses[rows]])
             numbers[rows] = rows_from_matrices(matrices[:, :3, :3], matrices[:, :3, 3])
     return numbers
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 import orjson
 
 from risam_ros.formats.errors import FileError
@@ -27,15 +28,14 @@ def write_g2o(
 def g2o_lines(edges: Iterable[GraphEdge], poses: Mapping[int, GtsamPose]) -> Iterator[str]:
     vertices, table = PoseRows.of(poses), EdgeRows.of(edges)
     tag = "VERTEX_SE2" if vertices.planar else "VERTEX_SE3:QUAT"
-    yield from number_lines((f"{tag} {key}" for key in vertices), vertices.numbers)
-    tag = "EDGE_SE2" if table.planar else "EDGE_SE3:QUAT"
-    yield from number_lines((f"{tag} {a} {b}" for a, b in zip(*table.ends.T.tolist(), strict=True)), table.numbers)
-
-
-def number_lines(labels: Iterable[str], numbers: Matrix) -> Iterator[str]:
-    """Each label, then its row of numbers."""
-    for rows, batch in batches(labels):
-        yield from [f"{label} {text}\n" for label, text in zip(batch, spaced(numbers[rows]), strict=True)]
+    for rows in batches(len(vertices)):
+        keys, texts = vertices.ids[rows].tolist(), spaced(vertices.numbers[rows])
+        yield from [f"{tag} {key} {text}\n" for key, text in zip(keys, texts, strict=True)]
+    for rows in batches(len(table)):
+        measured, information = table.measurements(rows)
+        tag, dof = ("EDGE_SE2", 3) if measured.shape[1] == 3 else ("EDGE_SE3:QUAT", 6)
+        texts = spaced(np.hstack([measured, information[(slice(None), *np.triu_indices(dof))]]))
+        yield from [f"{tag} {a} {b} {text}\n" for (a, b), text in zip(table.ends[rows].tolist(), texts, strict=True)]
 
 
 def spaced(numbers: Matrix) -> list[str]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from risam_ros.formats.graphs.rows import BATCH
+from risam_ros.formats.graphs.rows import batches
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.odometry_log import OdometryLog
 from risam_ros.mapping.model.pose_rows import blend, compose, inverse, separations
@@ -33,9 +33,8 @@ class FullTrajectory:
         self.stamps_ns: Stamps = np.ascontiguousarray(odometry.rows["stamp_ns"])
         self._track_of, self._poses = odometry.rows["track"], odometry.rows["pose"]
         self._travelled = np.zeros(len(self._poses))
-        for start in range(0, len(self._poses), BATCH):
-            poses = self._poses[start : start + BATCH + 1]
-            self._travelled[start + 1 : start + len(poses)] = np.add(*separations(poses[:-1], poses[1:]))
+        for rows in batches(len(self._poses) - 1):
+            self._travelled[1:][rows] = np.add(*separations(self._poses[:-1][rows], self._poses[1:][rows]))
         np.cumsum(self._travelled, out=self._travelled)
 
         self._corrected, self._reckoned = corrected, reckoned
@@ -60,8 +59,7 @@ class FullTrajectory:
 
     def batches(self, corrected: bool = True) -> Iterator[Placed]:
         """The pose at every odometry stamp."""
-        for start in range(0, len(self.stamps_ns), BATCH):
-            yield self.at(self.stamps_ns[start : start + BATCH], corrected=corrected)
+        return (self.at(self.stamps_ns[rows], corrected=corrected) for rows in batches(len(self.stamps_ns)))
 
     def _neighbours(self, stamps_ns: Stamps) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """The rows before and after each time. For the time of a row, both are that row."""

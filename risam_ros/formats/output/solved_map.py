@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from risam_ros.formats.graphs.rows import BATCH, EdgeRows, Keys, PoseRows
+from risam_ros.formats.graphs.rows import EdgeRows, Keys, PoseRows
 from risam_ros.mapping import Datum, LoopStatus, MapFix, Notice, Pose, Slip, Snapshot, Source, Status
 from risam_ros.mapping.model.geometry import PLANAR_AXES, Matrix, rows_from_planar
 from risam_ros.mapping.model.odometry_log import OdometryLog
@@ -121,14 +121,12 @@ def _full_trajectory(odometry: OdometryLog, keyframes: KeyframeTable) -> FullTra
 
 
 def _edge_rows(edges: EdgeTable, key_of: Keys, planar: bool) -> EdgeRows:
-    table = EdgeRows.empty(len(edges), planar)
-    table.ends[:, 0], table.ends[:, 1] = key_of[edges.from_ids], key_of[edges.to_ids]
-    table.odometry[:] = edges.loop_ids == NO_LOOP
-    for start in range(0, len(edges), BATCH):
-        batch = edges.take(rows := slice(start, start + BATCH))
+    def measurements(rows: slice) -> tuple[Matrix, Matrix]:
+        batch = edges.take(rows)
         information = np.linalg.inv(batch.covariances[(..., *PLANAR_AXES)] if planar else batch.covariances)
-        table.measure(rows, _numbers(batch.poses, planar), np.asarray(information, float))
-    return table
+        return _numbers(batch.poses, planar), np.asarray(information, float)
+
+    return EdgeRows(key_of[np.column_stack([edges.from_ids, edges.to_ids])], edges.loop_ids == NO_LOOP, measurements)
 
 
 def _numbers(rows: Matrix, planar: bool) -> Matrix:

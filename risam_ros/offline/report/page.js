@@ -99,7 +99,7 @@ function writeWords() {
     for (const text of contents[id]) byId(id).append(element("li", text));
   }
   contents.slips.forEach((slip, n) => {
-    const text = `The loops show that the odometry was wrong from ${timeText(slip.from)} to ${timeText(slip.to)}. `;
+    const text = `The odometry slipped from ${timeText(slip.from)} to ${timeText(slip.to)}. `;
     byId("slips").append(element("li", text, button("Show on the map", () => plots.showSlip(n))));
   });
   byId("no-warnings").hidden = ["doubts", "slips", "warnings"].some((id) => contents[id].length);

@@ -10,8 +10,8 @@ const LAYERS = [
 ];
 const SLIP_COLOR = "#E69F00";
 const CONFIG = {
-  responsive: true, displaylogo: false, showSendToCloud: false, doubleClick: "autosize",
-  modeBarButtonsToRemove: ["select2d", "lasso2d", "resetScale2d"],
+  responsive: true, displaylogo: false, showSendToCloud: false, doubleClick: "reset",
+  modeBarButtonsToRemove: ["select2d", "lasso2d"],
 };
 // SVG is sharp and works everywhere, but is slow with more markers than this.
 const MOST_SVG_MARKERS = 3000;
@@ -58,8 +58,8 @@ class Plots {
     };
     const isBeneath = (layer) => layer.kind === "loop" && layer.status === "rejected";
     const traces = [
+      line("odometry alone", odometry, { line: { color: "#BBBBBB", width: 1 } }),
       ...this.layers.filter(isBeneath).flatMap(loopTraces),
-      line("odometry alone", odometry, { line: { color: "#AAAAAA", width: 1 } }),
       ...(truth[0].length ? [line("ground truth", truth, { line: { color: "#56B4E9", width: 2.5 } })] : []),
       line("corrected path", path, { line: { color: "#222222", width: 1.3 } }),
       ...this.layers.filter((layer) => !isBeneath(layer)).flatMap(loopTraces),
@@ -70,11 +70,17 @@ class Plots {
         mode: "markers", marker: { size: 11, color: "white", line: { color: "#222222", width: 2 } },
       }),
     ];
+    // A false fix can be a continent away, and a level map's height is only rounding, so neither sets the view.
+    const range = (axis) => {
+      const [least, most] = bounds([...bounds(path[axis]), ...bounds(odometry[axis])]);
+      const margin = 0.5 + (most - least) / 20;
+      return [least - margin, most + margin];
+    };
     await this.plot(id, traces, { scrollZoom: true }, {
       dragmode: "pan",
       showlegend: id === "above",
-      xaxis: axis(`${"xyz"[a]} (m)`),
-      yaxis: axis(`${"xyz"[b]} (m)`, id === "above" ? { scaleanchor: "x" } : {}),
+      xaxis: axis(`${"xyz"[a]} (m)`, { range: range(a) }),
+      yaxis: axis(`${"xyz"[b]} (m)`, { range: range(b), ...(id === "above" && { scaleanchor: "x" }) }),
     });
     if (id === "above" && this.views.side) {
       document.getElementById(id).on("plotly_restyle", ([change, indices]) => {
@@ -157,7 +163,7 @@ class Plots {
 }
 
 function axis(text, more = {}) {
-  return { title: { text }, zeroline: false, gridcolor: "#EEEEEE", exponentformat: "none", ...more };
+  return { title: { text }, zeroline: false, gridcolor: "#EEEEEE", exponentformat: "none", automargin: true, ...more };
 }
 
 // Base64 of single-precision x, y, z offsets from `origin`, as an array for each axis.
