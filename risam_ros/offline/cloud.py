@@ -13,6 +13,7 @@ from risam_ros.formats.output.full_trajectory import FullTrajectory
 from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.mapping import Settings
 from risam_ros.mapping.building.frames import FrameTree, Mount
+from risam_ros.mapping.building.odometry.continuity import REWIND_NS
 from risam_ros.mapping.intake.messages import stamp_ns, transforms_from
 from risam_ros.mapping.model.geometry import Matrix, flaw_of, to_pose3
 from risam_ros.mapping.model.inputs import clean
@@ -31,6 +32,8 @@ class ScanPlacer:
         self._frames = FrameTree()
         self._left_out = Counter[str]()
         self._unmounted: set[str] = set()
+        self._latest_ns: dict[str, int] = {}
+        self._earlier_scans = self._count_earlier_scans() if self._trajectory.follows_another_map else 0
         self.topics = {topic: "cloud"} | self._find_mount()
         """What to read for `placed`."""
 
@@ -40,17 +43,10 @@ class ScanPlacer:
             if entry.role == "tf":
                 self._hear(entry)
                 continue
-            map_from_sensor = self._map_from_sensor(entry.message.header)
-            if map_from_sensor is None:
-                self._left_out["the map has no pose at their times"] += 1
-                continue
             try:
-                points = points_of(entry.message)
+                yield self._in_map(entry.message)
             except ValueError as error:
                 self._left_out[str(error)] += 1
-                continue
-            points[:, :3] = points[:, :3] @ map_from_sensor.rotation().matrix().T + map_from_sensor.translation()
-            yield points
 
     def warnings(self) -> list[str]:
         unmounted = (
@@ -59,6 +55,27 @@ class ScanPlacer:
         )
         left_out = (f"{self._topic}: left out {count:,} scans: {why}" for why, count in self._left_out.items())
         return [*unmounted, *left_out]
+
+    def _in_map(self, scan: Any) -> Matrix:
+        """Raises `ValueError` with the cause if the scan cannot be used."""
+        if self._earlier_scans:
+            self._earlier_scans -= 1
+            raise ValueError("they belong to an earlier map")
+        map_from_sensor, frame, at_ns = self._map_from_sensor(scan.header), scan.header.frame_id, _time_of(scan)
+        if map_from_sensor is None:
+            raise ValueError("the map has no pose at their times")
+        # After a clock is set back, a time finds the pose from its first passing.
+        if at_ns < self._latest_ns.get(frame, at_ns):
+            raise ValueError("they are dated before scans that were recorded earlier")
+        self._latest_ns[frame], points = at_ns, points_of(scan)
+        points[:, :3] = points[:, :3] @ map_from_sensor.rotation().matrix().T + map_from_sensor.translation()
+        return points
+
+    def _count_earlier_scans(self) -> int:
+        """Those before the stamps last went back to this map's start. Their times may be this map's too."""
+        times = np.array([_time_of(entry.message) for entry in self._bag.messages({self._topic: "cloud"})], np.int64)
+        near_start = times[1:] - self._trajectory.stamps_ns[0] < _DEFAULTS.odometry_max_gap * 1e9
+        return int(np.flatnonzero((np.diff(times) < -REWIND_NS) & near_start).max(initial=-1)) + 1
 
     def _find_mount(self) -> dict[str, str]:
         """Read transforms until they place the sensor, as they may be recorded after its first scans.
@@ -102,6 +119,10 @@ class ScanPlacer:
             return None if body_from_sensor is None else map_from_body.compose(body_from_sensor)
         self._unmounted.add(frame)
         return map_from_body
+
+
+def _time_of(scan: Any) -> int:
+    return stamp_ns(scan.header.stamp)
 
 
 def _through_keyframes(solved: SolvedMap) -> FullTrajectory:

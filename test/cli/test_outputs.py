@@ -2,19 +2,21 @@
 
 import csv
 import re
+from dataclasses import replace
 
 import gtsam
 import numpy as np
 import pytest
 from evo.core import metrics, sync
 from evo.tools import file_interface
-from formats.bags.samples import tf, write_bag
+from formats.bags.samples import header, new, tf, write_bag
 from formats.graphs.samples import laps
 from mapping import robot
-from offline.drive import BODY_FROM_LIDAR, LANDMARKS, drive, read_ply, scan_entry
+from offline.drive import BODY_FROM_LIDAR, LANDMARKS, drive, odometry_entry, read_ply, scan_entry, uncertain
 
 from risam_ros.cli.main import main
 from risam_ros.formats import read_graph, write_g2o
+from risam_ros.formats.bags.reader import BagMessage
 from risam_ros.mapping.model.geometry import from_gtsam, to_pose3
 
 
@@ -123,6 +125,30 @@ def test_scans_in_the_odom_frame_are_corrected(solve, bag, tmp_path):
     solve(bag(*(scan_entry(n, "odom", drift) for n, drift in drifts.items())), "--cloud", "/points", "--voxel", 0.001)
     raw = [np.linalg.norm(drift.transformTo(point) - point) for drift in drifts.values() for point in LANDMARKS]
     assert landmark_errors(tmp_path / "out").max() < max(raw) / 2
+
+
+def test_scans_of_an_earlier_map_and_scans_dated_back_are_left_out(solve, tmp_path):
+    elsewhere = gtsam.Pose3(gtsam.Rot3(), [50, 0, 0])
+    first = [*map(odometry_entry, robot.odometry(900, drift=0.0)), scan_entry(100, "base_link", elsewhere)]
+    second = [*map(odometry_entry, robot.odometry(300, drift=0.0))]
+    second += [scan_entry(n, "base_link", robot.truth(n)) for n in (10, 100, 200)]
+    second.append(replace(scan_entry(150, "base_link", elsewhere), recorded_ns=robot.stamp(250)))
+    entries = first + [replace(entry, recorded_ns=entry.recorded_ns + 10**12) for entry in second]
+    text = solve(write_bag(tmp_path / "bag", sorted(entries, key=lambda entry: entry.recorded_ns)), "--cloud", "points")
+    assert "1 scans: they belong to an earlier map" in text and "1 scans: they are dated before" in text
+    assert landmark_errors(tmp_path / "out").max() < 0.01
+
+
+def test_scans_are_placed_between_the_keyframes_of_a_front_end_that_sends_only_edges(solve, tmp_path):
+    def edge(n):
+        step = uncertain(from_gtsam(robot.truth(n).between(robot.truth(n + 1))), np.zeros(36))
+        message = new("risam_ros/Edge", header=header(robot.stamp(n + 1)), type=0, key_from=n, key_to=n + 1, pose=step)
+        return BagMessage("edge", "edge", robot.stamp(n + 1), message)
+
+    scan = scan_entry(20.5, "body", robot.truth(20.5))
+    solve(write_bag(tmp_path / "bag", [*map(edge, range(30)), scan], "ros1"), "--cloud", "points")
+    errors = landmark_errors(tmp_path / "out")
+    assert len(errors) == 3 and errors.max() < 0.01
 
 
 def test_a_cloud_with_no_mount_or_no_topic_is_explained(solve, bag):

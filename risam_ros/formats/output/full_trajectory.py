@@ -29,7 +29,7 @@ class FullTrajectory:
 
     def __init__(self, odometry: OdometryLog, stamps_ns: Stamps, corrected: Matrix, reckoned: Matrix) -> None:
         """The last three describe the keyframes, by time."""
-        self.tracks = odometry.tracks
+        self.tracks, self.follows_another_map = odometry.tracks, odometry.follows_another_map
         self.stamps_ns: Stamps = np.ascontiguousarray(odometry.rows["stamp_ns"])
         self._track_of, self._poses = odometry.rows["track"], odometry.rows["pose"]
         self._travelled = np.zeros(len(self._poses))

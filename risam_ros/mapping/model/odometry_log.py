@@ -16,3 +16,4 @@ class OdometryLog:
     """Of the type `ROW`, by time. The pose is odom_from_body."""
     tracks: tuple[Track, ...]
     """The frames of each stretch of continuous odometry. A row's `track` is an index into these."""
+    follows_another_map: bool = False

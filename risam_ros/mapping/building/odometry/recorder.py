@@ -11,6 +11,7 @@ class OdometryRecorder:
         self._rows = GrowingArray(ROW)
         self._tracks: list[Track] = []
         self._latest_ns: int | None = None
+        self._map_number = 0
 
     def apply(self, record: Record) -> None:
         if isinstance(record, Sample):
@@ -19,6 +20,7 @@ class OdometryRecorder:
             self._tracks.append(record)
         elif isinstance(record, NewMap):
             self._rows, self._tracks, self._latest_ns = GrowingArray(ROW), [], None
+            self._map_number = record.number
 
     def add(self, stamp_ns: int, pose: Pose) -> None:
         """A pose of the current track, unless its sample has brought it already."""
@@ -27,4 +29,4 @@ class OdometryRecorder:
             self._rows.append((stamp_ns, len(self._tracks) - 1, pose))
 
     def log(self) -> OdometryLog:
-        return OdometryLog(self._rows.rows, tuple(self._tracks))
+        return OdometryLog(self._rows.rows, tuple(self._tracks), self._map_number > 1)
