@@ -1,6 +1,7 @@
 """`risam solve`: a graph file, a bag or a journal in; the corrected map out."""
 
 import argparse
+import gc
 import sys
 import time
 from collections import Counter
@@ -96,6 +97,7 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
             snapshot = solve_messages(bar, settings, notify, _overrides(args))
     warn(bag.warnings())
     warn(f"{count:,} times in all, first: {first[cause]}" for cause, count in heard.items() if count > 1)
+    gc.collect()  # Frees the solver, whose parts refer to each other, before the writers need memory.
     return SolvedMap.from_snapshot(snapshot)
 
 

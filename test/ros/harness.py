@@ -134,8 +134,9 @@ class NodeProcess:
 class Rig(NodeProcess):
     """A node, a front end for it, and everything that it has published, in `heard` by topic."""
 
-    def __init__(self, parameters=None, arguments=()):
+    def __init__(self, parameters=None, arguments=(), on_start=lambda node: None):
         super().__init__({"odometry.reliable": True} if parameters is None else parameters, arguments)
+        on_start(self)
         self._context = rclpy.Context()
         rclpy.init(context=self._context)
         self.node = rclpy.create_node("front_end", namespace=self.namespace, context=self._context)

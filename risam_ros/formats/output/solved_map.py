@@ -9,8 +9,6 @@ from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from risam_ros.formats.graphs.rows import EdgeRows, Keys, PoseRows
 from risam_ros.mapping import Datum, LoopStatus, MapFix, Notice, Pose, Slip, Snapshot, Source, Status
@@ -72,6 +70,10 @@ class SolvedMap:
 
     def adrift(self) -> list[int]:
         """The poses that neither odometry nor an accepted loop ties to the first."""
+        # These take 30 MB, which the node's worker does not need in order to save a map.
+        from scipy.sparse import coo_matrix
+        from scipy.sparse.csgraph import connected_components
+
         ends, size = self.poses.index(self.edges.ends).T, len(self.poses)
         _, pieces = connected_components(coo_matrix((np.ones(len(self.edges)), tuple(ends)), (size, size)), False)
         return list(self.poses.ids[pieces != pieces[:1]].tolist())

@@ -5,6 +5,7 @@ from dataclasses import fields, is_dataclass
 from typing import Any, get_args
 
 import numpy as np
+import orjson
 
 from risam_ros.mapping.model import inputs, records
 
@@ -41,7 +42,11 @@ def encode(record: records.Record) -> tuple[str, str]:
 
 def decode(kind: str, text: str) -> Any:
     """Raises KeyError, TypeError or ValueError if this is no record."""
-    return _build(kind, json.loads(text))
+    try:
+        data = orjson.loads(text)
+    except orjson.JSONDecodeError:  # It is several times faster, but refuses NaN and Infinity.
+        data = json.loads(text)
+    return _build(kind, data)
 
 
 def _plain(item: Any) -> dict[str, Any]:

@@ -60,10 +60,10 @@ class Graph:
         return ids[np.lexsort([self.keyframes[name][ids] for name in ("key", "stamp_ns", "keyed")])]
 
     def keyframe_table(self, ids: Ids, poses: Matrix) -> KeyframeTable:
-        keyed, keys, stamps_ns, dead_reckoned, segments = (
-            self.keyframes[name][ids] for name in ("keyed", "key", "stamp_ns", "dead_reckoned", "segment")
-        )
-        return KeyframeTable(ids, keyed, keys, stamps_ns, poses, dead_reckoned, segments == ids)
+        # The usual order is that of the ids, and needs no copy of what never changes.
+        rows = self.keyframes if np.array_equal(ids, np.arange(len(self))) else self.keyframes[ids]
+        stamps_ns, starts = rows["stamp_ns"].copy(), rows["segment"] == ids
+        return KeyframeTable(ids, rows["keyed"], rows["key"], stamps_ns, poses, rows["dead_reckoned"], starts)
 
     def loops(self) -> EdgeTable:
         """Every loop that was attached, whatever came of it."""

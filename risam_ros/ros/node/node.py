@@ -49,7 +49,6 @@ class RisamNode:
         if journal:
             cleanup.callback(journal.close)
         journalled = journal.latest_map if journal else None
-        self._builder = GraphBuilder(settings, journalled or ())
         self._corrections: deque[Progress] = deque(maxlen=1)
         self._clock_checked = False
 
@@ -57,9 +56,11 @@ class RisamNode:
         self._publishers = MapPublishers(node, settings.map_frame)
         if journal and (outline := journal.cached_outline()):
             self._publishers.publish_outline(outline)
-        self._broadcaster = broadcaster.Broadcaster(node, settings, self._builder, say)
         self._supervisor = Supervisor(settings, journalled, self._on_progress, say)
         cleanup.callback(self._supervisor.close)
+        # This reads the whole journal, so the cached path and the worker go first.
+        self._builder = GraphBuilder(settings, journalled or ())
+        self._broadcaster = broadcaster.Broadcaster(node, settings, self._builder, say)
         self._journal_writer = JournalWriter(journal, self._supervisor.send, say)
         cleanup.callback(self._journal_writer.close)
         self._services = Services(node, settings, self._builder, self._journal_writer, self._supervisor, self._dispatch)

@@ -2,21 +2,26 @@
 
 import math
 import os
+import random
 import resource
 import signal
 import sqlite3
 import time
 from contextlib import closing
+from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
+from mapping.journal.test_database import record
 from mapping.robot import GOOD_M, LAP, Run, false_loops, guess, loop, odometry, true_loops, truth, worst_error
 from ros.harness import PATIENCE_S, NodeProcess, Rig, is_alive
 
 from risam_ros.mapping import Mapper, read_journal
 from risam_ros.mapping.intake.messages import pose_from
 from risam_ros.mapping.journal.database import Journal
+from risam_ros.mapping.journal.path_cache import LEAST_POSES
 from risam_ros.srv import OverrideLoop
 
 LOOPS = sorted(true_loops() + false_loops(), key=lambda m: m.to_stamp_ns)
@@ -68,6 +73,35 @@ def test_after_each_kill_9_in_mid_stream_all_that_was_published_is_back_and_the_
         assert rig.stamps[: len(stamps)] == stamps and answered <= set(rig.verdicts)
         rig.play(messages)
         np.testing.assert_allclose(rig.poses[:, :3], Run(LOOPS, messages).poses[:, :3], atol=0.01)
+
+
+def freeze_worker(node):
+    """As soon as it is a program of its own, long before it can have solved anything."""
+    while not any(b"worker.worker" in Path(f"/proc/{pid}/cmdline").read_bytes() for pid in node.workers):
+        assert node.process.poll() is None, node.log
+        time.sleep(0.005)
+    os.kill(node.workers[0], signal.SIGSTOP)
+
+
+def test_after_kills_at_random_moments_a_large_path_and_odometry_are_back_before_the_solver_is(journalled):
+    rng, messages = random.Random(0), odometry(LEAST_POSES + 100)
+    record(journalled["journal"], messages[:LEAST_POSES], LOOPS, keyframe_distance=0.0)
+    parameters, stream = journalled | {"keyframe.distance": 0.0, "publish_period": 0.0}, iter(messages[LEAST_POSES:])
+    with Rig(parameters) as rig:
+        for victim in ("worker", "node"):
+            rig.settle()
+            rig.send(islice(stream, 40))
+            time.sleep(rng.uniform(0, 0.1))
+            os.kill(rig.workers[0] if victim == "worker" else rig.process.pid, signal.SIGKILL)
+        stamps = rig.stamps
+    with Rig(parameters, on_start=freeze_worker) as rig:
+        rig.send(stream)
+        rig.wait_for(lambda: rig.heard["path"] and rig.heard["markers"] and rig.heard["odometry"])
+        assert len(stamps) > LEAST_POSES and rig.stamps[: len(stamps)] == stamps and not rig.verdicts
+        assert (rig.lines["accepted"], rig.lines["rejected"]) == (len(true_loops()), len(false_loops()))
+        os.kill(rig.workers[0], signal.SIGCONT)
+        rig.settle()
+        assert rig.stamps[: len(stamps)] == stamps and len(rig.verdicts) == len(LOOPS)
 
 
 def test_an_override_and_the_correction_survive_kill_9_and_a_second_run_continues_the_map(journalled):
