@@ -70,7 +70,9 @@ class Trial:
         self.check_published(probe)
         # What was on its way when the node was killed is sent again, as a driver with a queue would.
         inputs = list(self.robot.patrol(self.rng.uniform(0.05, 1) * MESSAGES_PER_S / RATE_HZ, RATE_HZ))
-        probe.send_on_time(([item] for item in [*(() if probe.odometry_sent else self.recent), *inputs]), MESSAGES_PER_S)
+        probe.send_on_time(
+            ([item] for item in [*(() if probe.odometry_sent else self.recent), *inputs]), MESSAGES_PER_S
+        )
         self.recent.extend(inputs)
 
     def note(self, probe: Probe, moment: str) -> None:
