@@ -150,9 +150,9 @@ class GraphBuilder:
     def _clear(self) -> None:
         self.keyframes = Keyframes(self._settings, self._noise, self._notices, self._emit)
         self._keyed = KeyedOdometry(self._settings, self.keyframes, self._noise, self._notices, self._emit)
-        self.guesses = Guesses(self._settings, self.keyframes, self._notices, self._emit)
         self.turned_away: deque[LoopStatus] = deque(maxlen=REMEMBERED_REFUSALS)
         clock = MapClock()
+        self.guesses = Guesses(self._settings, self.keyframes, clock, self._notices, self._emit)
         self._continuity = Continuity(self._settings, self._notices, self.keyframes.odometry_buffer, clock)
         self._attacher = Attacher(self._settings, self.keyframes, self.frames, clock, self._noise, self._notices)
         self._waiting = WaitingRoom()

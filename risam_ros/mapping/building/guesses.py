@@ -12,6 +12,7 @@ from risam_ros.mapping.model.notices import Fault, Notices
 from risam_ros.mapping.model.records import Guess, Keyframe, Record
 from risam_ros.mapping.model.settings import Settings
 
+from .odometry.clock import MapClock
 from .odometry.keyframes import Keyframes, Place
 
 _NO_OLD_MAP = "initialpose: the robot is in the map's first segment, so there is no older one to place it in; ignored"
@@ -21,9 +22,15 @@ class Guesses:
     """Like `Keyframes`, it learns what the map holds only through `apply`."""
 
     def __init__(
-        self, settings: Settings, keyframes: Keyframes, notices: Notices, emit: Callable[[Record], None]
+        self,
+        settings: Settings,
+        keyframes: Keyframes,
+        clock: MapClock,
+        notices: Notices,
+        emit: Callable[[Record], None],
     ) -> None:
         self._settings, self._keyframes, self._notices, self._emit = settings, keyframes, notices, emit
+        self._clock = clock
         self._segments = 0
         self._has_pose = False
         self._waiting: Guess | None = None
@@ -48,7 +55,8 @@ class Guesses:
         elif not self._segments:
             self._notices.say(Fault.INITIAL_POSE, _NO_OLD_MAP, "first", expected=True)
         else:
-            guess = Guess(message.stamp_ns, normalised(message.pose), message.covariance, None, IDENTITY)
+            stamp_ns = self._clock.map_time(message.stamp_ns)
+            guess = Guess(stamp_ns, normalised(message.pose), message.covariance, None, IDENTITY)
             if self._has_pose and is_tracking and self._place(guess):
                 self._fresh = guess, self._segments
             else:

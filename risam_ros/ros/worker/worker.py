@@ -23,7 +23,7 @@ _PR_SET_PDEATHSIG = 1
 _REPORT_PERIOD_S = 0.01
 _OUTLINE_SHARE = 0.1
 """The most of its time that a busy worker spends on copying the map out."""
-_POSES_PER_S = 20_000
+_POSES_PER_S = 10_000
 """A long path is published less often, so that publishing costs no more as the map grows."""
 _MOST_UNSOLVED = 1000
 """No more records than this are unpacked ahead of the solver. The rest wait in the journal, or in the pipe."""
