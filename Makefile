@@ -4,10 +4,10 @@ PYTHON ?= python3
 # The venvs bring their own ROS, which must not meet a sourced one or the wheels of another venv.
 unexport AMENT_PREFIX_PATH CMAKE_PREFIX_PATH LD_LIBRARY_PATH PYTHONPATH ROS_DISTRO _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-BUILD_INPUTS := pyproject.toml setup.py setup.cfg CMakeLists.txt package.xml \
+BUILD_INPUTS := pyproject.toml setup.py setup.cfg CMakeLists.txt package.xml requirements.txt \
 	$(wildcard msg/* srv/* launch/*.py config/*.* config/*/*.*)
 
-.PHONY: demo test clean
+.PHONY: demo test test-oldest clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/risam demo
@@ -17,6 +17,17 @@ test: .venv-test/installed
 	.venv-test/bin/mypy
 	.venv-test/bin/pytest
 
+# With no ROS, and the oldest version of each dependency that requirements.txt allows. Give it PYTHON=python3.10.
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest
+
+.venv-oldest/installed: $(BUILD_INPUTS)
+	$(PYTHON) -m venv $(@D)
+	sed -E 's/^([a-z0-9.]+)>=/\1==/' requirements.txt > $(@D)/oldest.txt
+	RISAM_ROS_DISTRO=none $(@D)/bin/python -m pip install --quiet --disable-pip-version-check \
+		--constraint $(@D)/oldest.txt --editable . evo hypothesis playwright 'pytest>=8.2'
+	@touch $@
+
 .venv-test/installed: EXTRAS := [dev]
 .venv-%/installed: $(BUILD_INPUTS)
 	@echo "Installing into $(@D). This compiles the ROS messages and takes a few minutes, once."
@@ -25,4 +36,4 @@ test: .venv-test/installed
 	@touch $@
 
 clean:
-	rm -rf .venv-demo .venv-test build risam_ros.egg-info
+	rm -rf .venv-demo .venv-oldest .venv-test build risam_ros.egg-info

@@ -30,7 +30,7 @@
   <exec_depend>tf2_ros_py</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- GTSAM's Python bindings, orjson and Plotly come from pip: see docs/install.md. -->
+  <!-- rosdep lacks some of requirements.txt, and has others too old. Those come from pip: see docs/install.md. -->
   <exec_depend>gtsam</exec_depend>
   <exec_depend version_gte="1.4">python3-joblib</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>

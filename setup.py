@@ -12,23 +12,7 @@ from pathlib import Path
 from setuptools import Command, Distribution, setup
 
 HERE = Path(__file__).resolve().parent
-REQUIRES = [
-    "backports.zstd>=1.0; python_version < '3.14'",
-    "gtsam>=4.3.0,<5; python_version >= '3.11'",
-    "gtsam>=4.3a1,<5; python_version < '3.11'",
-    "joblib>=1.4",
-    "lz4>=4",
-    "matplotlib>=3.6",
-    "networkx>=2.8",
-    "numpy>=1.26",
-    "orjson>=3.9",
-    "plotly>=5.15",
-    "pymap3d>=3.0",
-    "pyyaml>=6",
-    "rosbags>=0.11",
-    "scipy>=1.11",
-    "tqdm>=4.64",
-]
+REQUIRES = (HERE / "requirements.txt").read_text().splitlines()
 MESSAGES = ["diagnostic-msgs", "nav-msgs", "sensor-msgs", "std-srvs", "visualization-msgs"]
 ROS_RUN = {
     "kilted": ["ros-rclpy[fastrtps]==9.1.2", *(f"ros-{name}==5.5.1" for name in MESSAGES)],

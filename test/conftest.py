@@ -1,7 +1,15 @@
-"""Keeps every test's DDS traffic on this machine, and away from any robot that runs on it."""
+"""Keeps every test's DDS traffic on this machine, and away from any robot that runs on it.
+
+Where there is no ROS, the tests that need it are left out.
+"""
 
 import os
+from importlib.util import find_spec
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 os.environ["ROS_DOMAIN_ID"] = str(40 + os.getpid() % 20)
 os.environ.pop("ROS_STATIC_PEERS", None)
+
+if find_spec("rclpy") is None:
+    collect_ignore = ["ros", "cli/test_demo.py", "cli/test_play.py", "examples/test_lidar.py"]
+    collect_ignore_glob = ["test_launch*.py"]

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import sysconfig
 import xml.etree.ElementTree as ElementTree
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -55,7 +56,7 @@ def test_ros_and_python_see_the_same_version():
     assert ElementTree.parse(ROOT / "package.xml").findtext("version") == risam_ros.__version__
 
 
-@pytest.mark.skipif(not (BIN / "risam_node").exists(), reason="not a pip install")
+@pytest.mark.skipif(not (find_spec("rclpy") and (BIN / "risam_node").exists()), reason="no pip install with ROS")
 def test_the_node_finds_its_libraries_when_started_from_another_environment(tmp_path):
     inherited = {**os.environ, "LD_LIBRARY_PATH": str(tmp_path), "_ROS_WHEELS_BOOTSTRAP_COMPLETE": "1"}
     command = [BIN / "risam_node", "--ros-args", "-p", "budget_ms:=-1.0"]

@@ -67,13 +67,28 @@ def stacked(vectors: gtsam.VectorValues, keys: Sequence[int]) -> NDArray[np.floa
     return np.concatenate([np.empty(0), *map(vectors.at, keys)]) if _OLD_GTSAM else np.asarray(vectors.vector(keys))
 
 
+def key_list(keys: Iterable[int] = ()) -> gtsam.KeyList:
+    """For `ISAM2.update`, which in 4.3a1 does not take None for an empty one."""
+    listed = gtsam.KeyList()
+    for key in keys:
+        listed.push_back(key)
+    return listed
+
+
+def joint_covariance(isam: gtsam.ISAM2, keys: Sequence[int]) -> NDArray[np.float64]:
+    """`ISAM2.jointMarginalCovariance`, in the order of `keys`. The stand-in eliminates the whole graph again."""
+    if not _OLD_GTSAM:
+        return np.asarray(isam.jointMarginalCovariance(keys).fullMatrix())
+    linear = isam.getFactorsUnsafe().linearize(isam.getLinearizationPoint())
+    joint = gtsam.Marginals(linear, isam.getDelta()).jointMarginalCovariance(keys)
+    return np.block([[joint.at(a, b) for b in keys] for a in keys])
+
+
 def top_of_tree(isam: gtsam.ISAM2, keys: Iterable[int]) -> set[int]:
     """The variables in the cliques of `keys` and in all their ancestors."""
     if not _OLD_GTSAM:
-        params, marked = gtsam.ISAM2UpdateParams(), gtsam.KeyList()
-        for key in keys:
-            marked.push_back(key)
-        params.extraReelimKeys = marked
+        params = gtsam.ISAM2UpdateParams()
+        params.extraReelimKeys = key_list(keys)
         return set(isam.predictUpdateInfo(gtsam.NonlinearFactorGraph(), gtsam.Values(), params)[0])
     # Only the drawing shows the tree. A clique is labelled "frontals : separator", and the separator leads upwards.
     clique_of = {}

@@ -33,7 +33,7 @@ def test_values_of_mixed_types_are_picked_measured_and_stacked(monkeypatch, old)
 
 
 @pytest.mark.skipif(compat._OLD_GTSAM, reason="there is nothing to compare with")
-def test_the_top_of_a_forest_is_what_gtsam_predicts(monkeypatch):
+def test_the_top_of_a_forest_and_a_joint_covariance_are_gtsams_own(monkeypatch):
     rng, noise = np.random.default_rng(0), gtsam.noiseModel.Unit.Create(3)
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     for first in (0, gtsam.symbol("b", 0)):
@@ -45,7 +45,9 @@ def test_the_top_of_a_forest_is_what_gtsam_predicts(monkeypatch):
     isam = gtsam.ISAM2()
     isam.update(graph, values)
     predicted = [compat.top_of_tree(isam, [key]) for key in values.keys()]  # noqa: SIM118
+    covariance = compat.joint_covariance(isam, [40, 7])
     monkeypatch.setattr(compat, "_OLD_GTSAM", True)
+    np.testing.assert_allclose(compat.joint_covariance(isam, [40, 7]), covariance, atol=1e-9)
     assert [compat.top_of_tree(isam, [key]) for key in values.keys()] == predicted  # noqa: SIM118
 
 
