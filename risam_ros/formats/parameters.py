@@ -1,6 +1,7 @@
 """The node's settings from a ROS 2 parameter file and from `name:=value`, with no ROS."""
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +28,9 @@ def read_parameters(path: Path) -> dict[str, Any]:
     text = "".join(line for _, line in numbered_lines(path)).replace("\xa0", " ")
     try:
         # Everything is loaded as text: PyYAML would take ROS's 1e-3 for a string, and a frame called `no` for False.
-        document = yaml.load(text, yaml.BaseLoader)
-        entries = [entry for entry, _ in zip(_flattened(document, ()), range(_MAX_ENTRIES), strict=False)]
+        # And as nodes, since a dictionary would keep only the last of two blocks with one name, which ROS merges.
+        documents = yaml.compose_all(text, yaml.BaseLoader)
+        entries = list(islice((entry for document in documents for entry in _flattened(document, ())), _MAX_ENTRIES))
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or " ".join(str(error).split())
@@ -56,11 +58,11 @@ def parse_parameters(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def _flattened(node: Any, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
-    if isinstance(node, dict) and node:
-        for key, value in node.items():
-            yield from _flattened(value, (*keys, key))
+    if isinstance(node, yaml.MappingNode) and node.value:
+        for key, value in node.value:
+            yield from _flattened(value, (*keys, str(key.value)))
     else:
-        yield keys, node if isinstance(node, str) else "[...]"
+        yield keys, node.value if isinstance(node, yaml.ScalarNode) else "[...]"
 
 
 def _typed(parameters: dict[str, str]) -> dict[str, Any]:

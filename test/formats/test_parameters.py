@@ -36,3 +36,10 @@ def test_a_bad_parameter_file_names_the_cause(tmp_path, text, cause):
 def test_a_bad_assignment_names_the_cause(assignment, cause):
     with pytest.raises(InvalidParameterError, match=cause):
         Settings.from_parameters(parse_parameters([assignment]))
+
+
+@pytest.mark.parametrize("seam", ["", "---\n"])
+def test_two_blocks_for_one_node_both_count(tmp_path, seam):
+    blocks = [f"/**:\n  ros__parameters:\n    {line}\n" for line in ("planar: true", "map_frame: world")]
+    (tmp_path / "joined.yaml").write_text(seam.join(blocks))
+    assert read_parameters(tmp_path / "joined.yaml") == {"planar": True, "map_frame": "world"}

@@ -54,8 +54,10 @@ class OdometrySource:
             # A node can know a topic under only one type at a time.
             self._kind = kinds[0]
             self._inputs.subscribe(self._kind, "odom", self._on_message, self._settings.odometry_reliable)
+        if self._finder and self._inputs.received["edge"] and not self._settings.odometry_tf_frame:
+            self._stop_looking()
         if self._finder and not self.link:
-            if published or self._inputs.published_types("edge") or self._inputs.received["edge"]:
+            if published or self._inputs.published_types("edge"):
                 self._unpublished_since = time.monotonic()
             if self._settings.odometry_tf_frame or time.monotonic() - self._unpublished_since > PATIENCE_S:
                 self._try_tf(self._finder.candidates())
@@ -75,14 +77,18 @@ class OdometrySource:
             while self._unclaimed:
                 self.on_transform(self._unclaimed.popleft())
 
+    def _stop_looking(self) -> None:
+        self._finder = None
+        self._unclaimed.clear()
+
     def _on_message(self, message: Any) -> None:
         if self._settings.odometry_tf_frame:
             self._say(Notice(Fault.TF, "odometry.tf_frame is set, so the messages on odom are not used", "both"))
             return
         if self.link:
             self._say(Notice(Fault.TF, "odom is published now, and takes the place of TF", "topic", expected=True))
-        self._heard, self._finder, self.link = True, None, None
-        self._unclaimed.clear()
+        self._heard, self.link = True, None
+        self._stop_looking()
         self._on_odometry(message if self._kind is OdometryMessage else self._as_message(odometry_from_pose(message)))
 
     def _as_message(self, odometry: Odometry) -> Any:

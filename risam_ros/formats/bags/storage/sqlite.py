@@ -33,6 +33,7 @@ class SqlitePart(Part):
             self._db.text_factory = lambda text: text.decode(errors="replace")
             # This also lets SQLite open a file that is shorter than its header says.
             self._db.execute("PRAGMA writable_schema = ON")
+            self._db.execute("BEGIN")  # One transaction for all the reads halves their cost.
             self._list_topics()
             self._list_messages()
         except BaseException:
