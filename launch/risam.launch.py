@@ -12,7 +12,7 @@ from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
 TOPICS = {
-    "odom": "The front end's nav_msgs/Odometry.",
+    "odom": "The front end's nav_msgs/Odometry, PoseStamped or PoseWithCovarianceStamped.",
     "loop_closure": "Loops between two times, as risam_ros/LoopClosure.",
     "edge": "Odometry and loops between numbered keyframes, as risam_ros/Edge.",
     "fix": "GNSS, as sensor_msgs/NavSatFix.",

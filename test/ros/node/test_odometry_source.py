@@ -22,7 +22,7 @@ def assert_maps(rig, publisher, messages):
     for message in messages:
         publisher.publish(message)
     rig.send([LOOP])
-    rig.wait_for(lambda: len(rig.heard["odometry"]) == len(POSES) and rig.lines["accepted"])
+    rig.wait_for(lambda: len(rig.heard["odometry"]) == len(POSES) and rig.heard["markers"] and rig.lines["accepted"])
     rig.settle()
     np.testing.assert_allclose(rig.poses[:, :3], Run(POSES, [LOOP]).poses[:, :3], atol=0.01)
     rig.node.destroy_publisher(publisher)
