@@ -99,3 +99,12 @@ def top_of_tree(isam: gtsam.ISAM2, keys: Iterable[int]) -> set[int]:
         top |= due
         due = set(re.findall(r"\d+", " ".join({clique_of[key] for key in due}))) - top
     return set(map(int, top))
+
+
+def truncated_least_squares(limit: float) -> Any:
+    """`mEstimator.TruncatedLeastSquares`."""
+    kernels = gtsam.noiseModel.mEstimator
+    if not _OLD_GTSAM:
+        return kernels.TruncatedLeastSquares.Create(limit)
+    weight, loss = (lambda r: float(abs(r) <= limit)), (lambda r: min(abs(r), limit) ** 2 / 2)
+    return kernels.Custom.Create(weight, loss, kernels.Base.ReweightScheme.Block, "truncated")

@@ -69,7 +69,7 @@ def test_the_switched_factors_jacobians_match_numerical_ones():
     values = pack({key: world.poses[key] for key in (edge.key_from, edge.key_to)} | {99: np.array([0.6])})
     factor, columns = switched_factor(edge, 99), []
     for key in factor.keys():  # noqa: SIM118
-        for nudge in 1e-7 * np.eye(values.dims()[key]):
+        for nudge in 1e-7 * np.eye(values.zeroVectors().dim(key)):
             delta = gtsam.VectorValues()
             delta.insert(key, nudge)
             columns.append((factor.whitenedError(values.retract(delta)) - factor.whitenedError(values)) / 1e-7)

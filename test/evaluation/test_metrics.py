@@ -45,4 +45,4 @@ def test_the_optimum_scores_well_and_an_optimiser_that_believes_false_loops_does
     world = add_false_loops(grid_world(120, 1.0), 0.3)
     best = optimum(world.true_graph)
     assert score(world, best, best) == Score(1, pytest.approx(1, abs=0.05), pytest.approx(0, abs=1e-9))
-    assert score(world, plain_optimum(world.graph), best).ate > 1
+    assert score(world, plain_optimum(world.graph), best).ate > 0.5

@@ -8,6 +8,7 @@ import gtsam
 import numpy as np
 
 from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose, PoseGraph
+from risam_ros.solver.compat import truncated_least_squares
 from risam_ros.solver.variables import factor_graph, pack
 
 from ..method import Method
@@ -61,4 +62,4 @@ def max_mixture(edge: GraphEdge) -> Any:
     """
     log_odds = math.log((1 - NULL_WEIGHT) / NULL_WEIGHT)
     log_peak_ratio = np.linalg.slogdet(edge.information)[1] / 2 + len(edge.information) * math.log(NULL_SIGMA)
-    return _ESTIMATORS.TruncatedLeastSquares.Create(math.sqrt(2 * max(log_odds + log_peak_ratio, 1e-9)))
+    return truncated_least_squares(math.sqrt(2 * max(log_odds + log_peak_ratio, 1e-9)))

@@ -132,21 +132,22 @@ def test_a_message_of_another_version_names_the_fields_it_lacks(tmp_path):
 
 def test_a_bag_with_idl_definitions_reads(tmp_path):
     def struct(package, name, fields):
-        body = f"module {package} {{ module msg {{ struct {name} {{ {fields} }}; }}; }};"
+        typedef = "typedef double double__36[36]; " * ("double__36" in fields)
+        body = f"module {package} {{ module msg {{ {typedef}struct {name} {{ {fields} }}; }}; }};"
         return f"{'=' * 80}\nIDL: {package}/msg/{name}\n{body}\n"
 
     def idl(kind):
         node, detail = kind
         if node.name == "ARRAY":
-            return "double", f"[{detail[1]}]"
+            return f"double__{detail[1]}"
         base = {"float64": "double"}.get(detail[0], detail[0])
-        return (detail.replace("/", "::") if node.name == "NAME" else base), ""
+        return detail.replace("/", "::") if node.name == "NAME" else base
 
     names = re.findall(r"MSG: (\w+)/(\w+)", TYPES.generate_msgdef("nav_msgs/msg/Odometry", ros_version=2)[0])
     text = ""
     for package, name in [("nav_msgs", "Odometry"), *names]:
         fields = TYPES.fielddefs[f"{package}/msg/{name}"][1]
-        text += struct(package, name, " ".join(f"{idl(kind)[0]} {field}{idl(kind)[1]};" for field, kind in fields))
+        text += struct(package, name, " ".join(f"{idl(kind)} {field};" for field, kind in fields))
     path = write_bag(tmp_path / "run", on("/odom"), "sqlite3")
     with closing(sqlite3.connect(next(path.glob("*.db3")))) as db, db:
         db.execute("UPDATE message_definitions SET encoding = 'ros2idl', encoded_message_definition = ?", (text,))

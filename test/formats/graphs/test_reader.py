@@ -253,5 +253,5 @@ def test_gtsam_reads_our_g2o_with_its_information(graph, tmp_path):
     [("w100.graph", 100, 201), ("w100_30.g2o", 30, 30), ("pose3example-grid.txt", 27, 18), ("example.graph", 95, 0)],
 )
 def test_graphs_in_the_gtsam_wheel_read(name, poses, loops):
-    graph = read_graph(gtsam.findExampleDataFile(name))
+    graph = read_graph(gtsam.findExampleDataFile(name) or pytest.skip("this GTSAM's wheel lacks it"))
     assert (len(graph.keys()), len(graph.loops())) == (poses, loops)

@@ -1,6 +1,7 @@
 import gtsam
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from risam_ros.mapping.model.geometry import from_gtsam, moved, pose_rows, separation, to_pose3
 
@@ -20,5 +21,5 @@ def test_poses_read_in_bulk_and_moved_in_bulk_agree_with_gtsam_at_any_rotation()
 def test_separation_is_the_distance_and_the_angle_whatever_the_quaternions_sign():
     for a, b in zip(POSES, reversed(POSES), strict=True):
         negated = (*from_gtsam(b)[:3], *(-q for q in from_gtsam(b)[3:]))
-        expected = a.range(b), np.linalg.norm(gtsam.Rot3.Logmap(a.between(b).rotation()))
+        expected = a.range(b), Rotation.from_matrix(a.between(b).rotation().matrix()).magnitude()
         assert separation(from_gtsam(a), negated) == pytest.approx(expected, abs=1e-6)
