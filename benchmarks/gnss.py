@@ -29,11 +29,12 @@ def drive(settings: dict, fixes: dict, jumps: dict) -> Run:
 
 
 def cells(settings: dict, fixes: dict, first: int, trials: int) -> str:
-    clean, distances, is_bad, is_in = drive(settings, fixes, {}).poses, [], [], []
+    clean, distances, is_bad, is_in = kitti.on_earth(drive(settings, fixes, {}).mapper.snapshot()), [], [], []
+    axes = 2 if settings.get("planar") else 3
     for seed in range(trials):
         jumps = kitti.multipath(seed=seed, first=first)
         run = drive(settings, fixes, jumps)
-        distances.append(np.linalg.norm((run.poses - clean)[:, :3], axis=1))
+        distances.append(np.linalg.norm((kitti.on_earth(run.mapper.snapshot()) - clean)[:, :axes], axis=1))
         is_bad += [index in jumps for index in range(len(kitti.TRACK))]
         is_in += [status is Status.ACCEPTED for status in run.verdicts]
     farthest, bad, accepted = np.max(distances, axis=1), np.array(is_bad), np.array(is_in)

@@ -49,5 +49,13 @@ def fixes(count=None, jumps=None, antenna=(0.0, 0.0, 0.0), origin=KARLSRUHE, cov
     return messages
 
 
+def on_earth(snapshot, origin=KARLSRUHE):
+    """The keyframes' positions, through the datum, as east, north and up of `origin`."""
+    datum, positions = snapshot.datum, np.array([keyframe.pose[:3] for keyframe in snapshot.keyframes])
+    altitude = origin[2] if math.isnan(datum.altitude) else datum.altitude
+    earth = pymap3d.enu2ecef(*positions.T, datum.latitude, datum.longitude, altitude)
+    return np.column_stack(pymap3d.ecef2enu(*earth, *origin))
+
+
 def in_time_order(*streams):
     return sorted((message for stream in streams for message in stream), key=lambda message: message.stamp_ns)

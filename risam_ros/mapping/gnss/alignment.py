@@ -11,12 +11,14 @@ from risam_ros.mapping.model.geometry import Matrix
 
 LEAST_FIXES = 8
 """How many fixes must agree. They must also be most of those tried, so that bad ones cannot agree by chance."""
+_LEAST_TO_TILT = 24
+"""How many must agree on an up that is no axis. Bad fixes that drift smoothly can look like that for a while."""
 Z_UP = np.array([0.0, 0.0, 1.0])
 _CAMERA_UP = np.array([0.0, -1.0, 0.0])
 _MOST_TRIED = 64
 _DRIFT = 0.02
 """Odometry error over distance that the fit expects."""
-_AGREE_CHI2 = 16.0
+AGREE_CHI2 = 16.0
 _LEAST_SPREAD_SIGMAS = 3.0
 """How far the fixes must spread, in sigmas. A receiver's error changes slowly, so more fixes cannot replace that."""
 _AS_GOOD, _RULED_OUT = 2.0, 4.0
@@ -53,7 +55,7 @@ class Matches:
     def __len__(self) -> int:
         return len(self.track)
 
-    def __getitem__(self, chosen: NDArray[np.intp]) -> "Matches":
+    def __getitem__(self, chosen: NDArray[np.intp] | slice) -> "Matches":
         return Matches(self.track[chosen], self.ground[chosen], self.sigmas[chosen], self.lasting[chosen])
 
     def fit(self, up: Matrix | None, weights: Matrix | None = None) -> gtsam.Pose3:
@@ -69,21 +71,29 @@ class Matches:
             rotation = gtsam.Rot3.Yaw(math.atan2(yx - xy, xx + yy)).matrix() @ level
         return gtsam.Pose3(gtsam.Rot3(rotation), ground - rotation @ track)
 
+    def robust_fit(self, up: Matrix | None) -> gtsam.Pose3:
+        offsets = np.linalg.norm(self.ground - np.median(self.ground, axis=0), axis=1)
+        fit = self.fit(up, 1 / (offsets**2 + np.median(offsets) ** 2 + 1e-6))
+        for _ in range(3):
+            chi2 = self.chi2(fit)
+            fit = self.fit(up, 1 / (chi2 + 2 * np.median(chi2) + 1e-6) ** 2)
+        return fit
+
+    def errors(self, ground_from_track: gtsam.Pose3) -> Matrix:
+        matrix = ground_from_track.matrix()
+        return np.asarray(self.track @ matrix[:3, :3].T + matrix[:3, 3] - self.ground)
+
     def chi2(self, ground_from_track: gtsam.Pose3, share: Matrix | float = 1.0) -> Matrix:
-        errors = self.track @ ground_from_track.rotation().matrix().T + ground_from_track.translation() - self.ground
-        return np.asarray((errors**2 / (share * self.sigmas**2 + (_DRIFT * _spread(self.track)) ** 2)).sum(axis=1))
+        variances = share * self.sigmas**2 + (_DRIFT * _spread(self.track)) ** 2
+        return np.asarray((self.errors(ground_from_track) ** 2 / variances).sum(axis=1))
 
     def misfit(self, up: Matrix | None) -> float:
         return float(self.chi2(self.fit(up), self.lasting[:, None]).mean())
 
     def agreeing(self, up: Matrix | None) -> NDArray[np.intp]:
         """Indices of the rows that a robust fit explains, the best first."""
-        offsets = np.linalg.norm(self.ground - np.median(self.ground, axis=0), axis=1)
-        weights = 1 / (offsets**2 + np.median(offsets) ** 2 + 1e-6)
-        for _ in range(4):
-            chi2 = self.chi2(self.fit(up, weights))
-            weights = 1 / (chi2 + 2 * np.median(chi2) + 1e-6) ** 2
-        return chi2.argsort(kind="stable")[: np.count_nonzero(chi2 < _AGREE_CHI2)]
+        chi2 = self.chi2(self.robust_fit(up))
+        return chi2.argsort(kind="stable")[: np.count_nonzero(chi2 < AGREE_CHI2)]
 
 
 def align(matches: Matches, up: Matrix, planar: bool) -> Alignment | None:
@@ -97,22 +107,29 @@ def align(matches: Matches, up: Matrix, planar: bool) -> Alignment | None:
             good = matches[agreeing]
             spread = min(_spread(good.track), _spread(good.ground[:, :2]))
             if spread >= _LEAST_SPREAD_SIGMAS * np.median(good.sigmas[:, :2].max(axis=1)):
-                return Alignment(good.fit(_likeliest(good, _ups(good, up, planar))), agreeing)
+                likeliest = _likeliest(good, _ups(good, [up, _CAMERA_UP], planar))
+                if likeliest is up or is_axis(likeliest) or len(good) >= _LEAST_TO_TILT:
+                    return Alignment(good.fit(likeliest), agreeing)
         size //= 2
     return None
 
 
 def realign(matches: Matches, up: Matrix, planar: bool) -> Alignment | None:
-    """A new alignment, if the fixes rule out `up`. On a straight path they could not: it looks the same rolled over."""
+    """A new alignment, if the fixes now rule out `up`, or an axis fits them better.
+
+    On a straight path they could not tell: it looks the same rolled over.
+    """
     for size in sorted({len(matches), min(len(matches), _MOST_TRIED // 2)}):
         if (agreeing := _consensus(matches, size, up)) is None:
             continue
         good = matches[agreeing]
-        if good.misfit(up) < good.misfit(None) + _RULED_OUT:
-            continue
-        better = _likeliest(good, _ups(good, up, planar))
-        if better @ up < _SAME_UP and len(matches.agreeing(better)) >= len(matches.agreeing(up)):
-            return Alignment(good.fit(better), agreeing)
+        if good.misfit(up) >= good.misfit(None) + _RULED_OUT:
+            better = _likeliest(good, _ups(good, [Z_UP, _CAMERA_UP], planar))
+            is_new = better @ up < _SAME_UP and (is_axis(better) or len(good) >= _LEAST_TO_TILT)
+            if is_new and len(matches.agreeing(better)) >= len(matches.agreeing(up)):
+                return Alignment(good.fit(better), agreeing)
+        elif size == len(matches) and not is_axis(up) and good.misfit(nearest_axis(up)) <= good.misfit(up):
+            return Alignment(good.fit(nearest_axis(up)), agreeing)
     return None
 
 
@@ -126,6 +143,10 @@ def shows_up(matches: Matches) -> bool:
 def nearest_axis(direction: Matrix) -> Matrix:
     index = np.abs(direction).argmax()
     return np.asarray(np.sign(direction[index]) * np.eye(3)[index])
+
+
+def is_axis(direction: Matrix) -> bool:
+    return bool(np.abs(direction).max() > 1 - 1e-9)
 
 
 def best_rotation(moments: Matrix) -> Matrix:
@@ -142,14 +163,14 @@ def _consensus(matches: Matches, size: int, up: Matrix) -> NDArray[np.intp] | No
     return tried[agreeing] if len(agreeing) >= max(LEAST_FIXES, 0.55 * len(tried)) else None
 
 
-def _ups(matches: Matches, up: Matrix, planar: bool) -> list[Matrix]:
+def _ups(matches: Matches, usual_ups: list[Matrix], planar: bool) -> list[Matrix]:
     """What may be up in the track's frame, the most usual first."""
     if planar:
-        return [up, -up]
+        return [usual_ups[0], -usual_ups[0]]
     free = matches.fit(None).rotation().matrix()
     ahead = np.linalg.svd(matches.track - matches.track.mean(axis=0), full_matrices=False)[2][0]
     ups: list[Matrix] = []
-    for usual in (up, _CAMERA_UP):
+    for usual in usual_ups:
         # A sensor that is pitched on its mount: as near to the usual as the slope of the path allows.
         pitched = best_rotation(np.outer(free @ ahead, ahead) + 1e-3 * np.outer(Z_UP, usual))[2]
         ups += [usual, pitched] if pitched @ usual > math.sqrt(0.5) else [usual]

@@ -19,9 +19,10 @@ from risam_ros.mapping.model.geometry import Matrix, from_gtsam, to_pose2, to_po
 from risam_ros.mapping.model.notices import Fault, Notices, seconds
 from risam_ros.mapping.model.results import Datum, MapFix, Status
 
-from .alignment import LEAST_FIXES, Z_UP, Alignment, Matches, align, nearest_axis, realign, shows_up
+from .alignment import LEAST_FIXES, Z_UP, Alignment, Matches, align, is_axis, nearest_axis, realign, shows_up
 from .factor import DEFAULT_SIGMAS_M, covariance_of, fix_factor, level_factor, stated_covariance
-from .segment import GIVEN, LEFT_OUT, WAITING, Place, PlacedFix, Segment
+from .rows import Place
+from .segment import GIVEN, LEFT_OUT, WAITING, PlacedFix, Segment
 from .steps import Judge, Step, Trust, Withhold
 from .stretches import REVISED, runs
 from .wander import Wander
@@ -78,15 +79,17 @@ class Georeference:
         self._where[placed.id] = segment, len(segment.fixes)
         segment.add(placed)
         segment.rows["forced"][-1] = placed.id in self._forced
-        if segment.alignment is None:
+        if self.datum is None or segment.alignment is None:
             yield from self._place(segment, estimate)
         elif alignment := self._second_thoughts(segment):
-            yield from self._begin_again(segment, alignment, estimate)
-        if self.level and self._grounds and not self._held_level and not self._planar:
+            yield from self._begin_again(segment, alignment, self.datum, estimate)
+        if self.level and self.datum and not self._held_level and not self._planar:
             yield from self._hold_level()
         yield from self._update(segment, max(len(segment.fixes) - REVISED, 0))
         if segment.rows["state"][-1] == WAITING:
             yield Withhold(placed.id, Status.WAITING, WAITS_FOR_FIXES)
+        if self.datum and not any(each.is_used for each in (segment, *self._segments.values())):
+            self._forget()
         self._warn(segment)
 
     def override(self, number: int, accept: bool | None) -> Iterator[Step]:
@@ -102,7 +105,7 @@ class Georeference:
 
         The solver holds the first pose still, so in its frame a few fixes near the start swing the whole map.
         """
-        if not self._grounds:
+        if self.datum is None:
             return None
         ground_from_graph = estimate(self._ground).inverse()
         if not self._planar:
@@ -129,11 +132,7 @@ class Georeference:
     @property
     def _origin(self) -> Place:
         assert self.datum is not None
-        return (
-            self.datum.latitude,
-            self.datum.longitude,
-            0.0 if math.isnan(self.datum.altitude) else self.datum.altitude,
-        )
+        return _place_of(self.datum)
 
     def _aligned(self, segment: Segment, aligner: Aligner, origin: Place | None = None) -> Alignment | None:
         sound = segment.sound()
@@ -143,11 +142,14 @@ class Georeference:
         return alignment and replace(alignment, agreeing=sound[alignment.agreeing])
 
     def _place(self, segment: Segment, estimate: Estimate) -> Iterator[Step]:
-        self.datum = self.datum or self._first_datum(segment)
-        if self.datum is None or (alignment := self._aligned(segment, align)) is None:
+        datum = self.datum or self._first_datum(segment)
+        if datum is None or (alignment := self._aligned(segment, align, _place_of(datum))) is None:
             return
-        if not self._grounds or (self._planar and alignment.up @ self._up < 0):
-            yield from self._begin_again(segment, alignment, estimate)
+        if self.datum is None:
+            text = f"the map's x is now east, its y north, and (0.000, 0.000, 0.000) is at {datum}"
+            self._notices.say(Fault.FRAME, f"GNSS has given the heading: {text}", str(datum), expected=True)
+        if self.datum is None or (self._planar and alignment.up @ self._up < 0):
+            yield from self._begin_again(segment, alignment, datum, estimate)
         else:
             yield Trust(self._guess(segment, alignment))
             yield from self._update(segment, 0)
@@ -164,12 +166,16 @@ class Georeference:
         offset = alignment.ground_from_track.transformFrom(first) - in_map
         latitude, longitude, altitude = map(float, pymap3d.enu2geodetic(*offset, *origin))
         has_height = any(not math.isnan(segment.fixes[index].fix.altitude) for index in alignment.agreeing)
-        datum = Datum(latitude, longitude, altitude if has_height else math.nan)
-        text = (
-            f"GNSS has given the heading: the map's x is now east, its y north, and (0.000, 0.000, 0.000) is at {datum}"
+        return Datum(latitude, longitude, altitude if has_height else math.nan)
+
+    def _forget(self) -> None:
+        """Every fix that placed the map has been left out since, so the map goes back to the odometry's frame."""
+        self.datum, self._up, self._up_is_known, self._held_level = None, Z_UP, False, False
+        for segment in self._segments.values():
+            segment.alignment = None
+        self._notices.say(
+            Fault.GNSS, "fix: the fixes that gave the heading were bad; the map has no datum now", "datum"
         )
-        self._notices.say_once(Fault.FRAME, text, "datum", expected=True)
-        return datum
 
     def _second_thoughts(self, segment: Segment) -> Alignment | None:
         """The alignment to begin again from, if the one in use has the wrong side up or is held level no more."""
@@ -181,7 +187,7 @@ class Georeference:
         self._up_is_known = alignment is None and shows_up(segment.matches(sound, self._origin))
         return alignment
 
-    def _begin_again(self, segment: Segment, alignment: Alignment, estimate: Estimate) -> Iterator[Step]:
+    def _begin_again(self, segment: Segment, alignment: Alignment, datum: Datum, estimate: Estimate) -> Iterator[Step]:
         """Make a new ground. The solver cannot drop the old one, which stays behind with no fix on it."""
         for each in self._segments.values():
             each.alignment = None
@@ -190,15 +196,15 @@ class Georeference:
             x, y, z = np.round(alignment.up, 2) + 0.0
             text = f"GNSS shows that up is along ({x:g}, {y:g}, {z:g}) in the odom frame; the map's z is up"
             self._notices.say(Fault.FRAME, text, "up", expected=True)
-        self._up, self._held_level = alignment.up, False
+        self.datum, self._up, self._held_level = datum, alignment.up, False
         self._grounds += 1
         guess, values = self._guess(segment, alignment), gtsam.Values()
         ground = estimate(guess.keys()[0]).compose(guess.measured())
         values.insert(self._ground, ground)
         yield Trust(guess, values)
         if not self._planar:
-            if np.allclose(self._up, axis := nearest_axis(self._up)):
-                yield Trust(level_factor(self._ground, axis, _LIKELY_LEVEL))
+            if is_axis(self._up):
+                yield Trust(level_factor(self._ground, self._up, _LIKELY_LEVEL))
             if self.level:
                 yield from self._hold_level()
         yield from self._update(segment, 0)
@@ -269,3 +275,7 @@ class Georeference:
         if segment.alignment is None and len(segment.fixes) == _TOLD_UNPLACED:
             text = f"fix: {_TOLD_UNPLACED} fixes have given no heading, so they are not in the map yet"
             self._notices.say(Fault.GNSS, text, "heading")
+
+
+def _place_of(datum: Datum) -> Place:
+    return datum.latitude, datum.longitude, 0.0 if math.isnan(datum.altitude) else datum.altitude

@@ -9,6 +9,8 @@ _OUTLIER_SCALES = 10
 """An outlier is from any larger scale, and about this many of them are likely."""
 _CHANGE_NATS = 12.0
 """The price of a change. About six gross residuals in a row pay it."""
+_STICKY_NATS = 3.0
+"""By how much another path must be better before it is taken, so that a scale between two states does not flicker."""
 _PRIOR_NATS = np.where(SCALES > 1, 4.0, 0.0) + np.abs(np.log(SCALES))
 
 
@@ -32,6 +34,8 @@ class NoiseScale:
             as_outlier = densities[::-1].cumsum()[::-1] / _OUTLIER_SCALES
             self._costs -= np.log((1 - _OUTLIER_SHARE) * densities + _OUTLIER_SHARE * as_outlier + 1e-300)
         state = int(self._costs.argmin())
+        if self.states and self._costs[self.states[-1]] < self._costs[state] + _STICKY_NATS:
+            state = self.states[-1]
         self.states.append(state)
         for index in range(len(self.states) - 1, 0, -1):
             state = self._origins[index][state]

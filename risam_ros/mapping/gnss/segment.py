@@ -1,9 +1,8 @@
 """The fixes on one connected piece of odometry: which of them belong in the solver, with what weight, and when."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pymap3d
 from numpy.typing import NDArray
 
 from risam_ros.mapping.model.geometry import Matrix, Pose, to_pose3
@@ -11,10 +10,9 @@ from risam_ros.mapping.model.inputs import Fix
 from risam_ros.mapping.model.tables import GrowingArray
 
 from .alignment import LEAST_FIXES, Alignment, Matches
+from .rows import Place, matches_of, middle_of
 from .stretches import REVISED, Stretches
 
-Place = tuple[float, float, float]
-"""Latitude, longitude and altitude."""
 Indices = NDArray[np.intp]
 
 WAITING, LEFT_OUT, GIVEN = range(3)
@@ -66,13 +64,17 @@ class Segment:
         """The antenna at each fix, by odometry alone."""
         return np.asarray(self._stretches.rows["track"])
 
+    @property
+    def is_used(self) -> bool:
+        return bool((self.rows["state"] == GIVEN).any())
+
     def add(self, placed: PlacedFix) -> None:
         self.fixes.append(placed)
         self._rows.append(np.zeros((), _ROW))
         antenna = np.array(placed.antenna, float) * (1, 1, not self._planar)
         self._stretches.add(placed.fix, to_pose3(placed.dead_reckoned).transformFrom(antenna))
         grades = self._stretches.grades()
-        rows = self.rows[grades.first :]
+        rows = self.rows[-REVISED:]
         rows["errors"] = np.column_stack([grades.white, grades.wander])
         rows["left_out"], rows["in_line"] = grades.left_out, grades.in_line
 
@@ -82,20 +84,13 @@ class Segment:
         return np.flatnonzero(rows["in_line"] & ~rows["left_out"]) + len(self.rows) - len(rows)
 
     def middle(self, chosen: Indices) -> Place:
-        latitude, longitude, _ = pymap3d.ecef2geodetic(*np.median(self._stretches.rows["surface"][chosen], axis=0))
-        return float(latitude), float(longitude), 0.0
+        return middle_of(self._stretches.rows[chosen])
 
     def matches(self, chosen: Indices, origin: Place) -> Matches:
-        rows = self._stretches.rows[chosen]
-        ground = np.column_stack(pymap3d.ecef2enu(*rows["surface"].T, *origin))
-        white, wander = self.rows["errors"][chosen].T.astype(float) ** 2
-        sigmas = rows["sigmas"] * np.sqrt(np.maximum(white, 1))[:, None]
-        known = np.isfinite(rows["altitude"])
-        ground[:, 2] += np.where(known, rows["altitude"], np.median(rows["altitude"][known]) if known.any() else 0.0)
-        sigmas[~known | self._planar, 2] = np.inf
-        if self._planar:
-            ground[:, 2] = ground[:, 2].mean()
-        return Matches(rows["track"], ground, sigmas, (wander + white / LEAST_FIXES) / np.maximum(white, 1))
+        white, wander = self.rows["errors"][chosen].T.astype(float)
+        scales = np.maximum(white, 1)
+        matches = matches_of(self._stretches.rows[chosen], self._planar, scales, origin)
+        return replace(matches, lasting=(wander**2 + white**2 / LEAST_FIXES) / scales**2)
 
     def changes(self, first: int) -> list[tuple[int, int]]:
         """The index and new state of each fix from `first` on whose state must change, in the order to do it in.

@@ -25,23 +25,20 @@ class MapPublishers:
         self._markers = node.create_publisher(MarkerArray, "~/markers", _latched(1))
         self._status = node.create_publisher(LoopStatusMessage, "~/loop_status", _latched(STATUS_DEPTH))
         self._datum = node.create_publisher(NavSatFix, "~/datum", _latched(1))
-        self._has_datum = False
+        self._datum_said: Datum | None = None
         self._map_number = 0
         self._said: dict[int, tuple[Status, str]] = {}
 
     def publish(self, progress: Progress) -> None:
         if progress.map_number != self._map_number:
             self._map_number, self._said = progress.map_number, {}
-            if self._has_datum:
-                self._publish_datum(None)
-        if progress.datum and not self._has_datum:
-            self._publish_datum(progress.datum)
         for status in progress.statuses:
             # A rebuilt worker reaches every verdict again, and those are no news.
             if self._said.get(status.id) != (status.status, status.reason):
                 self._said[status.id] = status.status, status.reason
                 self.publish_statuses([status])
         if progress.outline:
+            self._publish_datum(progress.datum)
             self.publish_outline(progress.outline)
 
     def publish_outline(self, outline: Outline) -> None:
@@ -54,8 +51,10 @@ class MapPublishers:
             self._status.publish(status_message(status, self._header()))
 
     def _publish_datum(self, datum: Datum | None) -> None:
-        self._has_datum = datum is not None
-        self._datum.publish(datum_message(datum, self._header()))
+        # As text, since an altitude of NaN does not equal itself.
+        if str(datum) != str(self._datum_said):
+            self._datum_said = datum
+            self._datum.publish(datum_message(datum, self._header()))
 
     def _header(self) -> Header:
         return Header(stamp=self._clock.now().to_msg(), frame_id=self._map_frame)
