@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 from functools import cache
 
@@ -63,6 +64,7 @@ def test_max_mixtures_switches_where_the_null_hypothesis_becomes_likelier():
     assert (weights[0], weights[-1]) == (1, 0)
 
 
+@pytest.mark.xfail(sys.version_info < (3, 11), reason="in GTSAM 4.3a1 a between factor's own are approximate")
 def test_the_switched_factors_jacobians_match_numerical_ones():
     world = sphere_world(20)
     edge = world.graph.loops()[0]

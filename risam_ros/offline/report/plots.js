@@ -11,25 +11,23 @@ const LAYERS = [
 const SLIP_COLOR = "#E69F00";
 const CONFIG = {
   responsive: true, displaylogo: false, showSendToCloud: false, doubleClick: "reset",
-  modeBarButtonsToRemove: ["select2d", "lasso2d"],
+  modeBarButtonsToRemove: ["select2d", "lasso2d", "autoScale2d"],
 };
-// SVG is sharp and works everywhere, but is slow with more markers than this.
-const MOST_SVG_MARKERS = 3000;
 
 class Plots {
   // `loops` are objects as page.js makes them. `onPick` is called with the one that was clicked.
   constructor(contents, loops, onPick) {
     this.contents = contents;
+    // Where markers are thinned, those with the largest residuals stay.
+    const ranked = [...loops].sort((a, b) => b.metres - a.metres);
     this.layers = LAYERS
-      .map((layer) => ({ ...layer, loops: loops.filter((l) => l.kind === layer.kind && l.status === layer.status) }))
+      .map((layer) => ({ ...layer, loops: ranked.filter((l) => l.kind === layer.kind && l.status === layer.status) }))
       .filter((layer) => layer.loops.length);
     this.others = loops.filter((loop) => loop.status !== "accepted" && loop.status !== "rejected");
     this.onPick = onPick;
     const path = unpack(contents.path, contents.origin);
     this.paths = { path, odometry: unpack(contents.odometry, contents.origin), truth: unpack(contents.truth, contents.origin) };
     this.slips = contents.slips.map((slip) => unpack(slip.path, contents.origin));
-    const large = loops.length > MOST_SVG_MARKERS || path[0].length > 20000;
-    this.type = large && document.createElement("canvas").getContext("webgl") ? "scattergl" : "scatter";
     const [a, b, up] = contents.axes;
     this.views = { above: [a, b] };
     if (!contents.planar) this.views.side = [extent(path[a]) >= extent(path[b]) ? a : b, up];
@@ -42,7 +40,7 @@ class Plots {
 
   async drawMap(id, [a, b]) {
     const line = (name, points, style) => ({
-      type: this.type, mode: "lines", hoverinfo: "skip", name, x: points[a], y: points[b], ...style,
+      type: "scatter", mode: "lines", hoverinfo: "skip", name, x: points[a], y: points[b], ...style,
     });
     const { path, odometry, truth } = this.paths;
     const loopTraces = (layer) => {
@@ -97,17 +95,21 @@ class Plots {
       type: "histogram", name, legendgroup: name, showlegend, marker: { color }, xbins, yaxis: "y2",
       hovertemplate: `%{y} ${name}<extra></extra>`, x: loops.map((loop) => loop.time),
     });
+    // A residual of zero has no place on a logarithmic axis.
+    const drawnResidual = (loop) => Math.max(loop.metres, 1e-3);
     const traces = [
       ...[...this.layers].reverse().map((layer) => bars(layer, false)),
       ...(this.others.length ? [bars({ name: "repeated, waiting or refused", color: "#AAAAAA", loops: this.others }, true)] : []),
-      // A residual of zero has no place on a logarithmic axis.
-      ...this.layers.map((layer) => this.markers(layer, (loop) => loop.time, (loop) => Math.max(loop.metres, 1e-3))),
+      ...this.layers.map((layer) => this.markers(layer, (loop) => loop.time, drawnResidual)),
     ];
+    const residuals = bounds(this.layers.flatMap((layer) => layer.loops.map(drawnResidual)).concat(0.1, 1));
     await this.plot("timeline", traces, {}, {
       barmode: "stack",
       showlegend: true,
       xaxis: axis(stamped ? "seconds from the start" : "pose", { range: [first - span / 100, last + span / 50] }),
-      yaxis: axis("residual (m)", { type: "log", dtick: 1, domain: [0, 0.6] }),
+      yaxis: axis("residual (m)", {
+        type: "log", dtick: 1, domain: [0, 0.6], range: [Math.log10(residuals[0] / 2), Math.log10(residuals[1] * 2)],
+      }),
       yaxis2: axis("count", { domain: [0.68, 1], nticks: 3 }),
       shapes: slips.map((slip) => ({
         type: "rect", yref: "paper", x0: slip.from, x1: slip.to, y0: 0, y1: 1, layer: "below",
@@ -119,15 +121,20 @@ class Plots {
   markers({ name, color, symbol, loops }, x, y) {
     const size = loops.length > 2000 ? 3.5 : loops.length > 200 ? 5 : 8;
     return {
-      type: this.type, mode: "markers", name, legendgroup: name, marker: { color, symbol, size },
+      type: "scatter", mode: "markers", name, legendgroup: name, marker: { color, symbol, size },
       x: loops.map(x), y: loops.map(y), customdata: loops.map((loop) => loop.id),
       hovertemplate: "id %{customdata}<extra></extra>",
     };
   }
 
   async plot(id, traces, config, layout) {
+    const crowded = traces
+      .map((trace, index) => ({ index, x: trace.x, y: trace.y, ids: trace.customdata }))
+      .filter((data) => data.y && isCrowded(data));
+    for (const { index } of crowded) Object.assign(traces[index], { x: [null], y: [null] });
     const plot = await Plotly.newPlot(id, traces, {
-      margin: { l: 60, r: 10, t: 30, b: 45 },
+      margin: { l: 60, r: 34, t: 30, b: 45 },
+      modebar: { orientation: "v" },
       font: { family: "system-ui, sans-serif" },
       hovermode: "closest",
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemsizing: "constant", traceorder: "reversed" },
@@ -136,6 +143,18 @@ class Plots {
     plot.on("plotly_click", ({ points: [point] }) => {
       if (point.data.customdata) this.onPick(point.customdata);
     });
+    if (!crowded.length) return;
+    document.getElementById("thinned").hidden = false;
+    const refill = () => {
+      const view = viewOf(plot);
+      const shown = crowded.map((data) => thinned(data, view));
+      const [x, y, customdata] = ["x", "y", "ids"].map((name) => shown.map((data) => data[name] ?? null));
+      return Plotly.restyle(plot, { x, y, customdata }, crowded.map((data) => data.index));
+    };
+    plot.on("plotly_relayout", (change) => {
+      if (!("shapes" in change)) refill();
+    });
+    await refill();
   }
 
   // Mark a loop in both views, with shapes, which redraw faster than traces.
@@ -160,6 +179,12 @@ class Plots {
     Plotly.relayout("above", { "xaxis.range": ranges[0], "yaxis.range": ranges[1] });
     document.getElementById("above").scrollIntoView({ block: "center" });
   }
+}
+
+function viewOf({ layout, clientWidth: width, clientHeight: height }) {
+  const inPixels = ({ type, range: [least, most] }, size) => (value) =>
+    ((type === "log" ? Math.log10(value) : value) - least) / (most - least) * size;
+  return { x: inPixels(layout.xaxis, width), y: inPixels(layout.yaxis, height), width, height };
 }
 
 function axis(text, more = {}) {

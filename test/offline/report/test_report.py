@@ -67,7 +67,8 @@ def test_warnings_and_what_was_learnt_come_first_and_names_stay_text(page, solve
 
 def test_clicking_a_loop_on_the_map_shows_its_verdict_and_how_to_override_it(page, solved):
     loop = next(loop for loop in solved.loops if (loop.kind, loop.status) == ("loop", "rejected"))
-    marker = page.locator("#above .scatterlayer .point").first.bounding_box()
+    ids = page.evaluate("above.data.find(t => t.name == 'rejected loops' && t.customdata).customdata")
+    marker = page.locator("#above .scatterlayer .point").nth(ids.index(loop.id)).bounding_box()
     page.mouse.click(marker["x"] + marker["width"] / 2, marker["y"] + marker["height"] / 2, delay=50)
     page.wait_for_selector("#picked table")
     text = page.inner_text("#picked")
@@ -102,3 +103,17 @@ def test_the_map_zooms_and_pans(page, view):
     page.mouse.move(x + 100, y, steps=2)
     page.mouse.up()
     assert np.ptp(zoomed) < np.ptp(whole) and x_range()[0] < zoomed[0]
+
+
+def test_a_crowded_layer_is_thinned_but_keeps_its_outliers_and_is_whole_close_up(page):
+    far, near = page.evaluate(
+        """() => {
+            const x = Array.from({ length: 100000 }, (_, i) => i / 100), y = x.map((_, i) => (i == 77777 ? 400 : 9));
+            const view = (zoom) => ({ x: (v) => v * zoom, y: (v) => v, width: 1000, height: 500 });
+            return [1, 500].map((zoom) => [{ x, y }, { x, y, ids: x }].map((data) => thinned(data, view(zoom))));
+        }"""
+    )
+    for layer, most in zip(far, (6000, 600), strict=True):
+        assert len(layer["x"]) <= most and np.nanmax(layer["y"]) == 400 and np.nanmax(layer["x"]) > 995
+    for layer in near:
+        assert set(layer["x"]) >= {i / 100 for i in range(200)} and np.nanmax(layer["x"]) < 3
