@@ -190,7 +190,7 @@ def test_an_rtabmap_bag_needs_no_options(solve, tmp_path):
 def test_a_journal_gives_any_of_its_maps_and_is_left_as_it_was(solve, tmp_path):
     graph, false, _ = laps()
     builder, path = GraphBuilder(Settings.from_parameters(EVERY_POSE)), tmp_path / "robot.journal"
-    for entry in [*graph_messages(graph, START_NS), *graph_messages(graph.head(10), START_NS - 1000 * PERIOD_NS)]:
+    for entry in [*graph_messages(graph, START_NS), *graph_messages(graph.head(10), START_NS - 10_000 * PERIOD_NS)]:
         builder.add((messages.odometry_from if entry.role == "odom" else messages.loop_from)(entry.message))
     journal = Journal(path)
     journal.append(builder.take().records)
