@@ -7,26 +7,36 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 __version__ = "0.1.0"
 
 from risam_ros.solver import (
+    Concern,
+    Doubt,
+    Hint,
     InvalidFactorError,
     InvalidParameterError,
     InvalidValueError,
+    LearntNoise,
     Reason,
     RiSAM,
     RisamError,
     RiSAMParams,
+    Slip,
     UnknownIdError,
     UpdateResult,
     Verdict,
 )
 
 __all__ = [
+    "Concern",
+    "Doubt",
+    "Hint",
     "InvalidFactorError",
     "InvalidParameterError",
     "InvalidValueError",
+    "LearntNoise",
     "Reason",
     "RiSAM",
     "RiSAMParams",
     "RisamError",
+    "Slip",
     "UnknownIdError",
     "UpdateResult",
     "Verdict",

@@ -1,18 +1,24 @@
 """riSAM on GTSAM: factors in, estimates and verdicts out. Knows nothing of ROS, stamps or files."""
 
 from .errors import InvalidFactorError, InvalidParameterError, InvalidValueError, RisamError, UnknownIdError
+from .hints import Hint
 from .params import RiSAMParams
-from .results import Reason, UpdateResult, Verdict
+from .results import Concern, Doubt, LearntNoise, Reason, Slip, UpdateResult, Verdict
 from .risam import RiSAM
 
 __all__ = [
+    "Concern",
+    "Doubt",
+    "Hint",
     "InvalidFactorError",
     "InvalidParameterError",
     "InvalidValueError",
+    "LearntNoise",
     "Reason",
     "RiSAM",
     "RiSAMParams",
     "RisamError",
+    "Slip",
     "UnknownIdError",
     "UpdateResult",
     "Verdict",

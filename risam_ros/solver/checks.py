@@ -1,7 +1,7 @@
 """Input checks. They all run before anything is changed, so bad input leaves the solver as it was."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from .compat import extract
 from .engine import Measurement
 from .errors import InvalidFactorError, InvalidParameterError, InvalidValueError
+from .hints import NO_HINT, Hint
 from .variables import name_of, pack, unpack
 
 _BETWEENS = {gtsam.BetweenFactorPose2: (gtsam.Pose2, 3), gtsam.BetweenFactorPose3: (gtsam.Pose3, 6)}
@@ -51,6 +52,7 @@ def checked_factors(
     kinds: Mapping[int, type],
     variables: dict[int, Any],
     estimate: Callable[[int], Any],
+    hints: Sequence[Hint] | None = None,
 ) -> list[Measurement]:
     """`kinds` has the types of the known variables, and `estimate` their values. `variables` are the new ones."""
     if factors is None:
@@ -59,6 +61,8 @@ def checked_factors(
         raise InvalidFactorError(f"factors must be a gtsam.NonlinearFactorGraph, not {type(factors).__name__}")
     size, batch = factors.size(), []
     trusted = _trusted_indices(known_inliers, size)
+    if hints is not None and not (isinstance(hints, Sequence) and [type(hint) for hint in hints] == [Hint] * size):
+        raise InvalidParameterError(f"hints must be None, or a Hint for each of the {size} factors")
     for index in range(size):
         factor = factors.at(index)
         if factor is None:
@@ -73,7 +77,8 @@ def checked_factors(
             at = {key: variables[key] if key in variables else estimate(key) for key in keys}
             factor = _checked(factor, index, index in trusted, at)
             covariance = _covariance_of_sound_between(factor, keys, types)
-        batch.append(Measurement(first_id + index, factor, keys, index in trusted, covariance))
+        hint = hints[index] if hints else NO_HINT
+        batch.append(Measurement(first_id + index, factor, keys, index in trusted, covariance, hint))
     return batch
 
 

@@ -1,12 +1,15 @@
 """What `RiSAM` asks of the two algorithms behind it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import gtsam
+import numpy as np
 
-from .results import Verdict
+from .arrays import Matrix
+from .hints import NO_HINT, Hint
+from .results import Doubt, LearntNoise, Slip, Verdict
 
 
 @dataclass(slots=True)
@@ -19,6 +22,7 @@ class Measurement:
     trusted: bool
     covariance: Any = None
     """Given for a between factor that ties one pose to another in every direction."""
+    hint: Hint = NO_HINT
 
 
 class Engine(Protocol):
@@ -47,3 +51,18 @@ class Engine(Protocol):
 
     def estimate_at(self, key: int) -> Any:
         """One variable."""
+
+    def marginal_covariance(self, key: int) -> Matrix | None:
+        """None if the measurements do not determine the variable."""
+
+    def pose_matrices(self, keys: Sequence[int]) -> Matrix:
+        return np.array([self.estimate_at(key).matrix() for key in keys])
+
+    def doubts(self) -> list[Doubt]:
+        return []
+
+    def slips(self) -> list[Slip]:
+        return []
+
+    def learnt_noise(self) -> LearntNoise | None:
+        return None

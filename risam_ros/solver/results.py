@@ -13,6 +13,7 @@ class Reason(Enum):
     INCONSISTENT = "disagrees with the map"
     UNCONFIRMED = "plausible, but waits for another measurement that agrees"
     OUTWEIGHED = "outweighed by other measurements"
+    MISSTATED = "the loops seem to follow another convention, so none is used"
     FORCED = "set by the user"
 
 
@@ -32,3 +33,44 @@ class UpdateResult:
 
     factor_ids: tuple[int, ...] = ()
     verdicts: tuple[Verdict, ...] = ()
+
+
+class Concern(Enum):
+    """The ways in which a map can be in doubt."""
+
+    REJECTED_RUN = "rejected-run"
+    CONVENTION = "convention"
+    NOISE = "noise"
+    UNTESTED_LINK = "untested-link"
+
+
+@dataclass(frozen=True, slots=True)
+class Doubt:
+    """A reason to distrust the map as it is now. `text` names the likely cause and what to do."""
+
+    concern: Concern
+    text: str
+    factor_ids: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Slip:
+    """A stretch of odometry that loops showed to be far worse than the rest, and that the map therefore loosened."""
+
+    from_key: int
+    to_key: int
+    metres: float
+    """How much farther the robot went than its odometry says; negative if less far."""
+    radians: float
+    """How much farther it turned."""
+
+
+@dataclass(frozen=True, slots=True)
+class LearntNoise:
+    """What the solver has made of the noise that hints marked as assumed."""
+
+    odometry: tuple[float | None, ...]
+    """The real sigmas over the assumed ones, for translation, yaw and tilt. None where nothing was assumed."""
+    loops: tuple[float | None, ...]
+    knows_gravity: bool
+    """Whether the odometry was found not to drift in tilt."""

@@ -2,20 +2,21 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import gtsam
 import numpy as np
 
+from .arrays import Matrix
 from .checks import checked_budget, checked_factors, checked_values
 from .engine import Engine, Measurement
-from .errors import InvalidParameterError, UnknownIdError
+from .errors import InvalidParameterError, InvalidValueError, UnknownIdError
+from .hints import Hint
 from .paper import PaperEngine
 from .params import RiSAMParams
-from .results import UpdateResult, Verdict
-from .screened import ScreenedEngine
-from .variables import pack
+from .results import Doubt, LearntNoise, Slip, UpdateResult, Verdict
+from .variables import name_of, pack
 
 
 class RiSAM:
@@ -26,6 +27,8 @@ class RiSAM:
             params = RiSAMParams()
         if not isinstance(params, RiSAMParams):
             raise InvalidParameterError(f"params must be a RiSAMParams, not {type(params).__name__}")
+        from .screened import ScreenedEngine  # It needs scipy, which a process that never solves can do without.
+
         self._engine: Engine = PaperEngine(params) if params.is_paper else ScreenedEngine(params)
         self._work: deque[Iterator[None]] = deque()
         self._kinds: dict[int, type] = {}
@@ -39,18 +42,19 @@ class RiSAM:
         known_inliers: bool | Iterable[int] = False,
         *,
         budget_ms: float | None = None,
+        hints: Sequence[Hint] | None = None,
     ) -> UpdateResult:
         """Add factors and the initial values of new variables, and judge each factor that is not a known inlier.
 
         `known_inliers` is a bool for all of `factors`, or indices into it. With `budget_ms`, the call returns after
         the step during which that time ran out; `pending` then says so, and any later call goes on with the work,
         so `update(budget_ms=...)` with no factors is the way to spend idle time. The budget changes when the
-        answer comes, never the answer.
+        answer comes, never the answer. `hints` has a `Hint` for each factor.
         """
         deadline = time.perf_counter() + checked_budget(budget_ms)
         variables = checked_values(values, self._kinds)
-        batch = checked_factors(factors, known_inliers, len(self._trusted), self._kinds, variables, self.estimate)
         first_id = len(self._trusted)
+        batch = checked_factors(factors, known_inliers, first_id, self._kinds, variables, self.estimate, hints)
         for measurement in batch:
             self._trusted.append(measurement.trusted)
         for key, value in variables.items():
@@ -77,9 +81,41 @@ class RiSAM:
             values = self._engine.estimate()
             values.insert(pack(self._queued))
             return values
-        if key not in self._kinds:
-            raise UnknownIdError(f"there is no variable with key {key!r}")
+        self._check_key(key)
         return self._queued[key] if key in self._queued else self._engine.estimate_at(key)
+
+    def pose_matrices(self, keys: Iterable[int]) -> Matrix:
+        """These poses, all 2D or all 3D, as homogeneous matrices. For many, it is far cheaper than `estimate`."""
+        keys = list(keys)
+        kinds = set(map(self._kinds.get, keys))
+        if None in kinds:
+            self._check_key(next(key for key in keys if key not in self._kinds))
+        if len(kinds) > 1 or kinds - {gtsam.Pose2, gtsam.Pose3}:
+            raise InvalidValueError("pose_matrices takes the keys of variables that are all Pose2 or all Pose3")
+        if not keys or not self._queued.keys().isdisjoint(keys):
+            return np.array([self.estimate(key).matrix() for key in keys])
+        return self._engine.pose_matrices(keys)
+
+    def marginal_covariance(self, key: int) -> Matrix:
+        """As `gtsam.ISAM2.marginalCovariance`, given the known inliers and the accepted factors."""
+        self._check_key(key)
+        covariance = None if key in self._queued else self._engine.marginal_covariance(key)
+        if covariance is None:
+            why = "it waits behind pending work" if key in self._queued else "no factor that is in determines it"
+            raise InvalidValueError(f"variable {name_of(key)} has no covariance: {why}")
+        return covariance
+
+    def doubts(self) -> list[Doubt]:
+        """The reasons to distrust the map as it is now. Each goes away when later factors settle it."""
+        return self._engine.doubts()
+
+    def slips(self) -> list[Slip]:
+        """The stretches of odometry that loops showed to be wrong."""
+        return self._engine.slips()
+
+    def learnt_noise(self) -> LearntNoise | None:
+        """None until noise that a `Hint` marked as assumed has been fitted."""
+        return self._engine.learnt_noise()
 
     def outliers(self) -> list[int]:
         """The ids of the factors that are rejected now, in ascending order."""
@@ -99,6 +135,10 @@ class RiSAM:
     def noise_scale(self) -> float:
         """The real standard deviation of the untrusted factors over the stated one, as estimated so far."""
         return self._engine.noise_scale
+
+    def _check_key(self, key: int) -> None:
+        if key not in self._kinds:
+            raise UnknownIdError(f"there is no variable with key {key!r}")
 
     def _check_id(self, factor_id: int) -> None:
         if not (isinstance(factor_id, int | np.integer) and 0 <= factor_id < len(self._trusted)):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from solver.scenes import NOISE, SIGMAS, add, batch, between, corridor, farthest
 
-from risam_ros.solver.screened import window
+from risam_ros.solver.screened.smoothing import window
 
 POSES = 500
 

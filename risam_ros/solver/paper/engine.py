@@ -5,10 +5,13 @@ from functools import partial
 from typing import Any
 
 import gtsam
+import numpy as np
 
+from ..arrays import Matrix
 from ..chi2 import chi2_quantile
 from ..compat import dims
-from ..engine import Measurement
+from ..engine import Engine, Measurement
+from ..gtsam_errors import GTSAM_ERRORS
 from ..params import RiSAMParams
 from ..results import Reason, Verdict
 from ..variables import pack, value_at
@@ -30,7 +33,7 @@ def _step_rules(params: RiSAMParams) -> StepRules:
     return StepRules(partial(dog_leg_line_search, alpha_min=params.alpha_min, alpha_max=params.alpha_max))
 
 
-class PaperEngine:
+class PaperEngine(Engine):
     """riSAM as published. Between the steps of an update, callers see the estimate from before it."""
 
     def __init__(self, params: RiSAMParams) -> None:
@@ -92,6 +95,12 @@ class PaperEngine:
 
     def estimate_at(self, key: int) -> Any:
         return value_at(self._published, key)
+
+    def marginal_covariance(self, key: int) -> Matrix | None:
+        try:
+            return np.asarray(gtsam.Marginals(self._tree.system(), self._published).marginalCovariance(key))
+        except (*GTSAM_ERRORS, IndexError):
+            return None
 
     def _add(self, terms: list[Term], variables: gtsam.Values) -> list[int]:
         """Take in factors and variables. Returns the variables that no known inlier determines, which are held."""

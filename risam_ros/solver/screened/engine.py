@@ -1,116 +1,190 @@
 """The life of a measurement: screened, then accepted or parked, and judged again when the evidence changes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gtsam
 
-from ..engine import Measurement
-from ..params import RiSAMParams
-from ..results import Reason
-from .appeals import Appeals
-from .calibration import Calibration
-from .case import Case
-from .court import Court
-from .loop import Loop
+from risam_ros.solver.arrays import Matrix
+from risam_ros.solver.engine import Engine, Measurement
+from risam_ros.solver.hints import NO_HINT
+from risam_ros.solver.params import RiSAMParams
+from risam_ros.solver.results import Doubt, LearntNoise, Reason, Slip
+
+from .doubts import Doubts
+from .review.rivals import Rivals
+from .review.weighing import Weighing
+from .screening.calibration import Calibration
+from .screening.candidate import Candidate
+from .screening.inliers import Inliers
+from .screening.loop import LoopGeometry
+from .smoothing.marginals import marginal_covariance
+from .smoothing.noise import AS_GIVEN
+from .smoothing.skeleton import BETWEEN
+
+_GROSS_STRAIN = 30.0
+"""The chi-square of a known inlier's innovation beyond which accepted measurements are suspected."""
 
 
-class ScreenedEngine:
+class ScreenedEngine(Engine):
     def __init__(self, params: RiSAMParams) -> None:
         self._params = params
-        self._court = Court(params)
-        self._smoother = self._court.smoother
-        self._appeals = Appeals(self._court, params.graduate)
-        self._cases: dict[int, Case] = {}
-        self._calibrations: dict[tuple[type, int], Calibration] = {}
-        self.verdicts, self.news = self._court.verdicts, self._court.news
+        self._inliers = Inliers(params)
+        self._smoother = self._inliers.smoother
+        self._rivals = Rivals(self._inliers, params)
+        self._weighing = Weighing(self._inliers)
+        self._doubts = Doubts(self._inliers)
+        self._candidates: dict[int, Candidate] = {}
+        self._calibrations: dict[tuple[type, int, bool], Calibration] = {}
+        self.verdicts, self.news = self._inliers.verdicts, self._inliers.news
 
     @property
     def noise_scale(self) -> float:
         return max(self._calibrations.values(), key=lambda c: c.count).scale if self._calibrations else 1.0
 
+    def doubts(self) -> list[Doubt]:
+        return list(self._doubts.standing(self._calibrations.values(), self._rivals.strained))
+
+    def learnt_noise(self) -> LearntNoise | None:
+        return None if self._doubts.refuses_loops else self._weighing.learnt
+
+    def marginal_covariance(self, key: int) -> Matrix | None:
+        return marginal_covariance(self._smoother, key)
+
+    def pose_matrices(self, keys: Sequence[int]) -> Matrix:
+        return self._smoother.trajectory.pose_matrices(keys)
+
+    def slips(self) -> list[Slip]:
+        return [loosening.slip for loosening in self._rivals.loosenings]
+
     def estimate(self) -> gtsam.Values:
-        return self._smoother.estimate()
+        return self._smoother.trajectory.values()
 
     def estimate_at(self, key: int) -> Any:
-        return self._smoother.estimate_at(key)
+        return self._smoother.trajectory.at(key)
 
     def absorb(self, measurements: list[Measurement], values: dict[int, Any]) -> Iterator[None]:
-        self._appeals.earn(len(measurements))
+        inliers = self._inliers
+        self._rivals.earn(len(measurements))
         trusted = [m for m in measurements if m.trusted]
+        for measurement in measurements:
+            if measurement.hint is not NO_HINT:
+                self._weighing.note(measurement.hint)
         if trusted or values:
             others = self._smoother.introduce(values, trusted)
             undeferred = [] if self._params.defer else list(values)
             if others or undeferred:
-                yield from self._court.trust(others, undeferred)
-                yield from self._court.judge_again()
-        for measurement in measurements:
-            if not measurement.trusted:
-                yield from self._judge_new(self._open(measurement))
+                strain = yield from inliers.trust(others, undeferred)
+                if strain > _GROSS_STRAIN * self.noise_scale**2:
+                    yield from self._rivals.answer_trusted(strain)
+                yield from inliers.judge_again()
+        if len(trusted) < len(measurements):
+            untrusted = [m for m in measurements if not m.trusted]
+            for measurement in untrusted:
+                candidate, refused = self._open(measurement), self._doubts.refuses_loops
+                if candidate.loop and refused:
+                    self._refuse([candidate])
+                else:
+                    yield from self._judge_new(candidate, len(untrusted) > 1 and self._params.defer)
+                if candidate.loop:
+                    self._doubts.note(candidate)
+                if self._doubts.refuses_loops != refused:
+                    yield from self._follow_convention()
+            yield from inliers.catch_up()
+            yield from inliers.judge_again()
 
     def override(self, factor_id: int, inlier: bool | None) -> Iterator[None]:
-        court, case = self._court, self._cases[factor_id]
-        if inlier is None and not case.forced:
+        inliers, candidate = self._inliers, self._candidates[factor_id]
+        if inlier is None and not candidate.forced:
             return
-        before = self._smoother.positions([case.measurement])
-        case.forced = inlier is not None
-        court.unpark(case)
+        before = self._smoother.positions([candidate.measurement])
+        candidate.forced = inlier is not None
+        inliers.unpark(candidate)
+        if candidate.id in inliers.accepted:
+            inliers.evict([candidate])
+        candidate.weight = 1.0
         if inlier:
-            if case.id not in court.accepted:
-                self._smoother.change(add=[case.measurement])
-            court.accept(case, Reason.FORCED)
-        elif case.id in court.accepted:
-            court.evict([case])
-        if inlier is False:
-            court.announce(case, False, Reason.FORCED)
-        yield from court.settle(before)
-        court.look_again(court.parking.cases.values())
-        yield from court.judge_again() if case.forced else self._judge_new(case)
+            self._smoother.change(add=[candidate.measurement])
+            inliers.accept(candidate, Reason.FORCED)
+        elif inlier is False:
+            inliers.announce(candidate, False, Reason.FORCED)
+        yield from inliers.settle(before)
+        inliers.look_again(inliers.parked.candidates.values())
+        yield from inliers.judge_again() if candidate.forced else self._judge_new(candidate)
 
-    def _open(self, measurement: Measurement) -> Case:
-        kind = type(measurement.factor), measurement.factor.dim()
+    def _open(self, measurement: Measurement) -> Candidate:
+        factor, odometry = measurement.factor, self._smoother.odometry
+        loop = LoopGeometry(measurement, odometry) if type(factor) in BETWEEN.values() else None
+        kind = type(factor), loop.axes if loop else factor.dim(), True in measurement.hint.assumed
         if kind not in self._calibrations:
-            self._calibrations[kind] = Calibration(kind[1], self._params.calibrate)
-        loop = None if measurement.covariance is None else Loop(measurement, self._smoother.odometry)
-        case = self._cases[measurement.id] = Case(measurement.id, measurement, loop, self._calibrations[kind])
-        return case
+            self._calibrations[kind] = Calibration(kind[1], self._params.calibrate, kind[2])
+        candidate = Candidate(measurement.id, measurement, measurement, loop, self._calibrations[kind])
+        if self._weighing.loop_scales != AS_GIVEN and candidate.is_assumed:
+            candidate.rescale(self._weighing.loop_scales, odometry)
+        self._candidates[candidate.id] = candidate
+        return candidate
 
-    def _judge_new(self, case: Case) -> Iterator[None]:
-        court = self._court
-        if not (yield from court.judge(case)):
-            group, crowd = court.parking.gather(case)
+    def _judge_new(self, candidate: Candidate, may_postpone: bool = False) -> Iterator[None]:
+        inliers, parked = self._inliers, self._inliers.parked
+        if not self._params.screen and not inliers.pieces.are_apart(candidate.measurement):
+            yield from self._rivals.judge_alone(candidate)
+        elif not (may_postpone and inliers.accept_for_now(candidate)):
+            yield from inliers.judge(candidate)
+        if candidate.id in parked.candidates:
+            run, crowd = parked.gather(candidate)
             # A run of false measurements is one accident, not many: the more so if they agree with each other.
             # And the more that the present scale lets in, the less a rejection says against it.
-            rejected_share = len(court.parking.cases) / (len(court.parking.cases) + len(court.accepted))
-            case.calibration.learn(case.innovation, rejected_share * (crowd * len(group.members)) ** -0.5)
-            yield from self._appeals.consider(case, group)
-        if case.calibration.has_changed():
-            yield from self._review(case.calibration)
+            rejected_share = len(parked) / (len(parked) + len(inliers.accepted))
+            candidate.calibration.learn(candidate.innovation, rejected_share * (crowd * len(run.members)) ** -0.5)
+            yield from self._rivals.consider(candidate, run)
+        if candidate.calibration.has_changed():
+            yield from inliers.catch_up()
+            yield from self._retest(candidate.calibration)
         yield
-        yield from court.judge_again()
+        yield from inliers.judge_again()
+        if self._weighing.is_due and self._params.calibrate:
+            yield from inliers.catch_up()
+            yield from self._weighing.weigh(self._candidates.values())
+            yield from inliers.judge_again()
 
-    def _review(self, calibration: Calibration) -> Iterator[None]:
+    def _follow_convention(self) -> Iterator[None]:
+        """Put every loop out if they have turned out to be misstated, or judge them afresh if they no longer are."""
+        inliers = self._inliers
+        yield from inliers.catch_up()
+        loops = [candidate for candidate in self._candidates.values() if candidate.loop and not candidate.forced]
+        for calibration in self._calibrations.values():
+            calibration.reset()
+        if not self._doubts.refuses_loops:
+            for candidate in reversed(loops):
+                yield from self._judge_new(candidate)
+        elif accepted := [candidate for candidate in loops if candidate.id in inliers.accepted]:
+            inliers.evict(accepted)
+            self._refuse(loops)
+            yield from self._smoother.converge([])
+        else:
+            self._refuse(loops)
+
+    def _refuse(self, loops: list[Candidate]) -> None:
+        for candidate in loops:
+            self._inliers.unpark(candidate)
+            candidate.weight = 1.0
+            candidate.innovation = candidate.innovation._replace(chi2=self._inliers.misfit(candidate))
+            self._inliers.announce(candidate, False, Reason.MISSTATED)
+
+    def _retest(self, calibration: Calibration) -> Iterator[None]:
         """Judge again the measurements whose last test reads differently at the new noise scale."""
-        court = self._court
-
-        def passes(case: Case, least_log_odds: float) -> bool:
-            innovation = case.innovation
-            return innovation.chi2 <= calibration.gate(innovation) and (
-                not case.loop or calibration.log_odds(innovation) > least_log_odds
-            )
-
+        inliers, passes = self._inliers, self._inliers.screen.passes
         doubted = [
-            case
-            for case in court.accepted.values()
-            if case.calibration is calibration
-            and case.innovation.chi2 > calibration.limit(case.innovation) / 4
-            and court.verdicts[case.id].reason is Reason.CONSISTENT
-            and not passes(case, 0.0)
+            candidate
+            for candidate in inliers.accepted.values()
+            if candidate.calibration is calibration
+            and candidate.innovation.chi2 > calibration.limit(candidate.innovation)
+            and inliers.verdicts[candidate.id].reason in (Reason.CONSISTENT, Reason.CONFIRMED)
+            and not passes(candidate, candidate.innovation, 1.0)
         ]
-        court.give_another_chance(
-            c for c in court.parking.cases.values() if c.calibration is calibration and passes(c, -1)
-        )
+        parked = inliers.parked.candidates.values()
+        inliers.give_another_chance(c for c in parked if c.calibration is calibration and passes(c, c.innovation, 1.0))
         if doubted:
-            before = self._smoother.positions([case.measurement for case in doubted])
-            court.reopen(doubted)
-            yield from court.settle(before)
+            before = self._smoother.positions([candidate.measurement for candidate in doubted])
+            inliers.reopen(doubted)
+            yield from inliers.settle(before)

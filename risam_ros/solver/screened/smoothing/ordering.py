@@ -7,7 +7,8 @@ If those poses are lifted above the large cliques once, the next several updates
 
 from collections.abc import Sequence
 
-from ..engine import Measurement
+from risam_ros.solver.engine import Measurement
+
 from .odometry import Odometry
 from .tree import Order, Tree
 
@@ -18,16 +19,16 @@ _LARGE_TOP = 50
 """Variables that an update eliminates again, below which lifting costs more than it saves."""
 
 
-class Foresight:
+class LoopOrdering:
     def __init__(self, odometry: Odometry, tree: Tree) -> None:
-        self._stops, self._tree = odometry.stops, tree
+        self._sites, self._tree = odometry.sites, tree
         self._partners: dict[int, list[int]] = {}
         self._lifted: set[int] = set()
         self._top = 0.0
 
     def order(self, keys: list[int], add: Sequence[Measurement], joints: Sequence[int]) -> Order:
         """For an update at `keys`. `joints` are where new odometry meets the tree."""
-        is_loop = len(add) == 1 and len(keys) == 2 and all(key in self._stops for key in keys)
+        is_loop = len(add) == 1 and len(keys) == 2 and all(key in self._sites for key in keys)
         if is_loop:
             for key, other in (keys, keys[::-1]):
                 self._partners.setdefault(key, []).append(other)
@@ -38,7 +39,7 @@ class Foresight:
         if all(key in self._lifted or key not in self._tree for key in keys):
             self._lifted.update(keys)
             return [keys]
-        old, new = sorted(keys, key=lambda key: self._stops[key].rank)
+        old, new = sorted(keys, key=lambda key: self._sites[key].rank)
         seen_from_new = self._partners[new][-_MOST_PARTNERS:]
         likely = dict.fromkeys([*joints, *self._along(new, 1), *seen_from_new])
         for key in [
@@ -58,6 +59,5 @@ class Foresight:
         self._lifted.clear()
 
     def _along(self, key: int, steps: int) -> list[int]:
-        stop = self._stops[key]
-        indices = (stop.index + steps, stop.index - steps)
-        return [stop.chain.stops[index].key for index in indices if 0 <= index < stop.chain.solved]
+        chain, index = self._sites[key]
+        return [chain.keys[other] for other in (index + steps, index - steps) if 0 <= other < len(chain)]

@@ -8,25 +8,17 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from ..engine import Measurement
-from ..gtsam_errors import GTSAM_ERRORS
-from ..variables import factor_graph, value_at
-from .odometry import Matrix
+from risam_ros.solver.arrays import Matrix
+from risam_ros.solver.compat import extract, stacked
+from risam_ros.solver.engine import Measurement
+from risam_ros.solver.gtsam_errors import GTSAM_ERRORS
+from risam_ros.solver.variables import factor_graph, value_at
 
 _LAST_RESORT_SIGMA = 10.0
 _LEAST_WEIGHT = 1e-12
 
 Order = Sequence[Sequence[int]]
 """Groups of keys to eliminate last. The final group is nearest the root."""
-
-
-def reweighted(measurement: Measurement, values: gtsam.Values, weight: float) -> gtsam.GaussianFactor:
-    """Linearised, with its information times `weight`. Not every nonlinear factor can be cloned with other noise."""
-    linear = measurement.factor.linearize(values)
-    if weight < 0.95:
-        linear = gtsam.JacobianFactor(linear)
-        linear.setModel(False, np.full(linear.rows(), max(weight, _LEAST_WEIGHT) ** -0.5))
-    return linear
 
 
 class Tree:
@@ -39,7 +31,10 @@ class Tree:
         self._slots: dict[int, int] = {}
         self._failures = 0
         self._qr_left = 0  # In variables eliminated.
-        self._own_ids = itertools.count(-1, -1)
+        self.own_ids = itertools.count(-1, -1)
+        """For the factors that the solver makes itself."""
+        self.last: Sequence[int] = ()
+        """The variables that were last put at the root."""
         self._params = gtsam.ISAM2Params()
         self._params.relinearizeSkip = 2**31 - 1
         self._isam = gtsam.ISAM2(self._params)
@@ -58,14 +53,16 @@ class Tree:
 
     def prior_at(self, values: gtsam.Values, key: int, sigma: float) -> Measurement:
         """A prior that would hold a variable of any type where `values` has it."""
-        point = values.extract([key])
+        point = extract(values, [key])
         dim = point.dim()
         linear = gtsam.JacobianFactor(key, np.eye(dim) / sigma, np.zeros(dim), gtsam.noiseModel.Unit.Create(dim))
-        return Measurement(next(self._own_ids), gtsam.LinearContainerFactor(linear, point), [key], True)
+        return Measurement(next(self.own_ids), gtsam.LinearContainerFactor(linear, point), [key], True)
 
     def stand_in(self, measurement: Measurement, values: gtsam.Values, weight: float) -> Measurement:
-        factor = gtsam.LinearContainerFactor(reweighted(measurement, values, weight), values)
-        return Measurement(next(self._own_ids), factor, measurement.keys, True)
+        """Linearised, with its information times `weight`. Not every factor can be cloned with other noise."""
+        linear = gtsam.JacobianFactor(measurement.factor.linearize(values))
+        linear.setModel(False, np.full(linear.rows(), max(weight, _LEAST_WEIGHT) ** -0.5))
+        return Measurement(next(self.own_ids), gtsam.LinearContainerFactor(linear, values), measurement.keys, True)
 
     def update(
         self,
@@ -76,6 +73,7 @@ class Tree:
         relinearize: bool,
     ) -> bool:
         """Change the factors. Says whether any variable was relinearised."""
+        self.last = last[-1]
         for measurement in remove:
             del self.measurements[measurement.id]
         slots = [self._slots.pop(m.id) for m in remove if m.id in self._slots]
@@ -118,8 +116,8 @@ class Tree:
 
     def restart(self, measurements: Iterable[Measurement], values: gtsam.Values, last: Sequence[int]) -> None:
         """Hold other measurements from now on."""
-        self.measurements = {m.id: m for m in measurements}
-        self.rebuild(values, last)
+        self.measurements, self.last = {m.id: m for m in measurements}, [key for key in last if values.exists(key)]
+        self.rebuild(values, self.last)
 
     def estimate(self) -> gtsam.Values:
         return self._isam.calculateEstimate()
@@ -131,15 +129,25 @@ class Tree:
             return self._isam.calculateEstimatePose3(key)
         delta = gtsam.VectorValues()
         delta.insert(key, self._isam.getDelta().at(key))
-        return value_at(self._isam.getLinearizationPoint().extract([key]).retract(delta), key)
+        return value_at(extract(self._isam.getLinearizationPoint(), [key]).retract(delta), key)
 
-    def linearized(self, measurement: Measurement) -> tuple[Matrix, Matrix]:
+    def linearized(self, number: int) -> tuple[Matrix, Matrix]:
         """A factor's whitened Jacobian, and its residual at the estimate as that linear model has it."""
+        measurement = self.measurements[number]
         jacobian, target = measurement.factor.linearize(self._isam.getLinearizationPoint()).jacobian()
-        return jacobian, jacobian.dot(self._isam.getDelta().vector(measurement.keys)) - target
+        return jacobian, jacobian.dot(stacked(self._isam.getDelta(), measurement.keys)) - target
 
-    def covariance(self, keys: list[int]) -> Matrix | None:
-        """Joint, in the order of `keys`. Cheap only for keys near the root. None if it cannot be computed."""
+    def strain(self, number: int, before: gtsam.Values) -> float:
+        """The chi-square of the innovation of a factor that has just gone in, from its variables as they were."""
+        target = self.measurements[number].factor.linearize(before).jacobian()[1]
+        return abs(float(target.dot(self.linearized(number)[1])))
+
+    def covariance(self, number: int) -> Matrix | None:
+        """Joint, of a factor's variables."""
+        return self.joint_covariance(self.measurements[number].keys)
+
+    def joint_covariance(self, keys: list[int]) -> Matrix | None:
+        """In the order of `keys`. Cheap only near the root. None if it cannot be computed."""
         try:
             covariance: Matrix = self._isam.jointMarginalCovariance(keys).fullMatrix()
         except GTSAM_ERRORS:

@@ -7,11 +7,14 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from ..engine import Measurement
-from ..gtsam_errors import GTSAM_ERRORS
-from ..variables import factor_graph, pack, value_at
-from .foresight import Foresight
-from .odometry import POSES, Chain, Odometry, Pose, Stop
+from risam_ros.solver.engine import Measurement
+from risam_ros.solver.gtsam_errors import GTSAM_ERRORS
+from risam_ros.solver.variables import factor_graph, pack
+
+from .lie import POSES
+from .odometry import Chain, Odometry
+from .ordering import LoopOrdering
+from .trajectory import Trajectory
 from .tree import Tree
 from .window import Window
 
@@ -36,16 +39,14 @@ _LONGEST_LEVER_M = 100.0
 
 
 class Smoother:
-    """A variable enters the tree when a factor that could move it does. Until then it is dead-reckoned or loose."""
+    """A variable enters the tree when a factor that could move it does. `trajectory` says where all of them are."""
 
     def __init__(self) -> None:
         self.odometry = Odometry()
         self.tree = Tree()
         self._window = Window(self.odometry, self.tree)
-        self._foresight = Foresight(self.odometry, self.tree)
-        self._kinds: dict[int, type] = {}
-        self._loose: dict[int, Any] = {}
-        self._frames: dict[Chain, Pose] = {}  # Until the tree changes.
+        self.trajectory = Trajectory(self.odometry, self.tree, self._window)
+        self._ordering = LoopOrdering(self.odometry, self.tree)
         self._updates = 0  # Since the last relinearisation.
         self._strict_left: float = _MOST_STRICT
         self._log_sigma = math.log(_COARSEST)
@@ -53,36 +54,21 @@ class Smoother:
 
     def introduce(self, values: dict[int, Any], trusted: list[Measurement]) -> list[Measurement]:
         """Take new variables, and the trusted odometry that leads to them. Returns the other trusted factors."""
-        for key, value in values.items():
-            self._kinds[key] = type(value)
         loose, others = self.odometry.place(values, trusted)
-        self._loose.update(loose)
+        if loose:
+            self.trajectory.add_loose(loose)
         return others
 
-    def is_loose(self, key: int) -> bool:
-        return key in self._loose
-
-    def estimate_at(self, key: int) -> Any:
-        stop = self.odometry.stops.get(key)
-        if stop is not None and stop.index >= stop.chain.solved:
-            return self._map_from(stop.chain).compose(stop.reckoned)
-        if key in self._loose:
-            return self._loose[key]
-        if self._window.is_frozen(key):
-            return value_at(self._window.frozen, key)
-        return self.tree.estimate_at(key, self._kinds[key])
-
-    def estimate(self) -> gtsam.Values:
-        values = self.tree.estimate()
-        values.insert(self._window.frozen)
-        values.insert(pack(self._loose))
-        for chain in self.odometry.chains:
-            if chain.solved < len(chain.stops):
-                self._reckon(chain.stops[-1], values)
-        return values
-
     def positions(self, measurements: Iterable[Measurement]) -> dict[int, Any]:
-        return {key: self.estimate_at(key) for measurement in measurements for key in measurement.keys}
+        return {key: self.trajectory.at(key) for measurement in measurements for key in measurement.keys}
+
+    def whole_tree(self) -> Tree:
+        """To read from. If any variable is frozen it is a new one, at the cost of a batch solve."""
+        if (whole := self._window.whole()) is None:
+            return self.tree
+        tree = Tree()
+        tree.restart(*whole, self.tree.last)
+        return tree
 
     def note_precision(self, sigma: float) -> None:
         """Say how precise a measurement is. The tolerances follow, so that their error stays below the noise."""
@@ -94,23 +80,45 @@ class Smoother:
         """One update of the tree. It takes in the variables of `add` and `touch`, and the odometry to them."""
         keys = list(dict.fromkeys([*touch, *(key for m in (*remove, *add) for key in m.keys)]))
         self._window.cover(keys)
-        needed, values = self._bring_in(keys, add)
-        self._updates += 1
+        needed, outdated, values = self._bring_in(keys, add)
+        self._updates += max(len(add), 1)
         self._strict_left = min(self._strict_left + _STRICT_PER_FACTOR * (len(needed) + 1), _MOST_STRICT)
         relinearize = not remove and self._updates > _UPDATES_PER_RELINEARIZATION * len(self.tree)
         if relinearize:
             self._prepare_to_relinearize()
-        order = self._foresight.order(keys, add, needed[0].keys if needed else ())
-        self._frames.clear()
-        if self.tree.update([*needed, *add], values, remove, order, relinearize):
-            self._foresight.forget()
+        order = self._ordering.order(keys, add, needed[0].keys if needed else ())
+        self.trajectory.invalidate()
+        if self.tree.update([*needed, *add], values, [*outdated, *remove], order, relinearize):
+            self._ordering.forget()
+
+    def replace(self, values: gtsam.Values, add: Sequence[Measurement] = (), remove: Iterable[int] = ()) -> None:
+        """Start the tree again from a batch solution. An added measurement takes the place of any with its id."""
+        measurements = self.tree.measurements.copy()
+        for number in remove:
+            del measurements[number]
+        measurements.update((m.id, m) for m in add)
+        self._restart(measurements.values(), values)
+
+    def remodel(self, chains: Iterable[Chain], add: Sequence[Measurement] = ()) -> None:
+        """Weigh these chains afresh, after a change of their covariances. `add` is as for `replace`."""
+        self._window.thaw()
+        measurements, values = self.tree.measurements | {m.id: m for m in add}, self.tree.estimate()
+        for chain in chains:
+            chain.forget_drift()
+            skeleton = self.trajectory.skeleton(chain)
+            if nodes := skeleton.divide(0, skeleton.nodes[1:]):
+                self.trajectory.insert(chain, [node for node in nodes if node not in skeleton.edges], values)
+                for edge in skeleton.edges.values():
+                    del measurements[edge.id]
+                measurements.update((edge.id, edge) for edge in skeleton.link(0, nodes))
+        self._restart(measurements.values(), values)
 
     def moved_far(self, before: dict[int, Any]) -> bool:
         """Whether any of these variables is now so far from that value that the tree's linear model is in doubt."""
         allowed = _STRICT if self._strict_left >= 1 else _LAX
         for key, old in before.items():
-            new = self.estimate_at(key)
-            if self._kinds[key] in POSES:
+            new = self.trajectory.at(key)
+            if type(new) in POSES:
                 step = old.logmap(new).tolist()
                 turn, size = abs(step[2]) if len(step) == 3 else math.hypot(*step[:3]), math.hypot(*step)
                 # The error is of second order.
@@ -121,81 +129,71 @@ class Smoother:
         return False
 
     def converge(self, keys: list[int]) -> Iterator[None]:
-        """Iterate after a large correction at these variables."""
+        """Iterate after a large correction at these variables, or with none at those that were last changed."""
+        keys = keys or list(self.tree.last)
         self._prepare_to_relinearize()
         self._strict_left = max(self._strict_left - 1, 0)
         for _ in range(_MOST_ITERATIONS):
             yield
-            before = {key: self.estimate_at(key) for key in keys}
-            self._frames.clear()
+            before = {key: self.trajectory.at(key) for key in keys}
+            self.trajectory.invalidate()
             if not self.tree.update([], gtsam.Values(), [], [keys], True):
                 return
-            self._foresight.forget()
+            self._ordering.forget()
             if not self.moved_far(before):
                 return
         # Gauss-Newton is going round in circles.
         yield
         graph = factor_graph(m.factor for m in self.tree.measurements.values())
         try:
-            values = gtsam.LevenbergMarquardtOptimizer(graph, self.tree.estimate()).optimize()
+            self.replace(gtsam.LevenbergMarquardtOptimizer(graph, self.tree.estimate()).optimize())
         except GTSAM_ERRORS:
             return
-        self._frames.clear()
-        self.tree.rebuild(values, keys)
+
+    def _restart(self, measurements: Iterable[Measurement], values: gtsam.Values) -> None:
+        self._prepare_to_relinearize()
+        self._ordering.forget()
+        self.trajectory.invalidate()
+        self.tree.restart(measurements, values, self.tree.last)
 
     def _prepare_to_relinearize(self) -> None:
         self._updates = 0
         self._tolerance = math.exp(self._log_sigma) * min(max(len(self.tree) / _SMALL_TREE, 0.1), 1) ** 2
         self.tree.tolerate(self._tolerance * _UNPROPAGATED_SHARE, math.sqrt(self._tolerance))
 
-    def _bring_in(self, keys: list[int], add: Sequence[Measurement]) -> tuple[list[Measurement], gtsam.Values]:
-        needed: list[Measurement] = []
-        values, wanted, loose = gtsam.Values(), list(keys), []
-        ends: dict[Chain, Stop] = {}
+    def _bring_in(
+        self, keys: list[int], add: Sequence[Measurement]
+    ) -> tuple[list[Measurement], list[Measurement], gtsam.Values]:
+        """Make variables of these keys. Returns the factors that this needs, those that it outdates, and the values."""
+        trajectory, values, loose = self.trajectory, gtsam.Values(), []
+        stretches: dict[tuple[Chain, int], set[int]] = {}  # The new nodes, by the node that they follow.
+        wanted = [key for key in keys if key not in self.tree]
         while wanted:
             key = wanted.pop()
-            stop = self.odometry.stops.get(key)
-            if stop is not None and stop.index >= stop.chain.solved:
-                if stop.chain not in ends:
-                    wanted.append(stop.chain.stops[0].key)
-                if ends.setdefault(stop.chain, stop).index < stop.index:
-                    ends[stop.chain] = stop
-            elif key in self._loose and not values.exists(key):
-                loose.append(key)
-                values.insert(key, self._loose[key])
-        if loose:
-            needed += self._anchors(loose, values, add)
-        for end in ends.values():
-            self._reckon(end, values)
-        for chain, end in ends.items():
-            needed += [stop.step for stop in chain.stops[chain.solved : end.index + 1]]
-            chain.solved = end.index + 1
+            if key in trajectory.loose:
+                if key not in loose:
+                    loose.append(key)
+                    values.insert(key, trajectory.loose[key])
+                continue
+            chain, index = self.odometry.sites[key]
+            skeleton = trajectory.skeleton(chain)
+            start, end = (skeleton.nodes[-1], index) if index > skeleton.nodes[-1] else skeleton.around(index)
+            if not start and chain.keys[0] not in self.tree:
+                wanted.append(chain.keys[0])
+            stretches.setdefault((chain, start), set()).update((index, end))
+
+        # All values come first, as each is found from the skeleton as it was.
+        plans = [(chain, a, trajectory.skeleton(chain).divide(a, sorted(new))) for (chain, a), new in stretches.items()]
+        needed, outdated = self._anchors(loose, values, add) if loose else [], []
+        for chain, _, nodes in plans:
+            split = trajectory.skeleton(chain).edges.get(nodes[-1])
+            outdated += [split] if split else []
+            trajectory.insert(chain, nodes[:-1] if split else nodes, values)
+        for chain, start, nodes in plans:
+            needed += trajectory.skeleton(chain).link(start, nodes)
         for key in loose:
-            del self._loose[key]
-        return needed, values
-
-    def _reckon(self, until: Stop, values: gtsam.Values) -> None:
-        map_from_chain = self._map_from(until.chain)
-        planar = type(map_from_chain) is gtsam.Pose2
-        for stop in until.chain.stops[until.chain.solved : until.index + 1]:
-            # Naming the type halves the wrapper's search through its overloads.
-            if planar:
-                values.insert(stop.key, pose2=map_from_chain.compose(stop.reckoned))
-            else:
-                values.insert(stop.key, pose3=map_from_chain.compose(stop.reckoned))
-
-    def _map_from(self, chain: Chain) -> Pose:
-        """The frame in which the chain's dead-reckoned poses continue its solved ones."""
-        unknown = []  # A branch may leave a dead-reckoned pose of another chain, and so on to any depth.
-        link: Chain | None = chain
-        while link and link not in self._frames:
-            unknown.append(link)
-            base = self.odometry.stops[link.stops[link.solved - 1].key]
-            link = base.chain if base.index >= base.chain.solved else None
-        for link in reversed(unknown):
-            base = link.stops[link.solved - 1]
-            self._frames[link] = self.estimate_at(base.key).compose(base.reckoned.inverse())
-        return self._frames[chain]
+            del trajectory.loose[key]
+        return needed, outdated, values
 
     def _anchors(self, keys: list[int], values: gtsam.Values, add: Sequence[Measurement]) -> list[Measurement]:
         """Priors too weak to bend anything, for the variables that no trusted prior holds by itself."""
@@ -205,6 +203,6 @@ class Smoother:
                 jacobian = m.factor.linearize(values).jacobian()[0]
                 if np.linalg.matrix_rank(jacobian) == jacobian.shape[1]:
                     held.add(m.keys[0])
-        first = next(iter(self._kinds))
+        first = next(iter(self.trajectory.kinds))
         sigmas = {key: _FIRST_ANCHOR_SIGMA if key == first else _ANCHOR_SIGMA for key in keys if key not in held}
         return [self.tree.prior_at(values, key, sigma) for key, sigma in sigmas.items()]

@@ -1,0 +1,49 @@
+"""Arrays in place of an object for each pose."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Matrix = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+
+class GrowingArray:
+    """An array that is appended to. A view of `rows` stays as it is when more are added."""
+
+    def __init__(self, dtype: DTypeLike) -> None:
+        self._room, self._size = np.empty(16, dtype), 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    @property
+    def rows(self) -> NDArray[Any]:
+        return self._room[: self._size]
+
+    def append(self, row: Any) -> None:
+        if self._size == len(self._room):
+            self._grow(self._size + 1)
+        self._room[self._size] = row
+        self._size += 1
+
+    def extend(self, rows: NDArray[Any]) -> None:
+        size = self._size + len(rows)
+        if size > len(self._room):
+            self._grow(size)
+        self._room[self._size : size] = rows
+        self._size = size
+
+    def _grow(self, size: int) -> None:
+        # The system gives the unused part no memory until it is written to.
+        room = np.empty((max(size, 2 * len(self._room)), *self._room.shape[1:]), self._room.dtype)
+        room[: self._size] = self.rows
+        self._room = room
+
+
+def ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
+    """The ranges from each start to its stop, end to end, and the number of the range that each element is from."""
+    lengths = stops - starts
+    owners = np.repeat(np.arange(len(starts)), lengths)
+    return np.arange(len(owners)) + (stops - lengths.cumsum())[owners], owners

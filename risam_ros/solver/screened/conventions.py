@@ -1,0 +1,100 @@
+"""Recognises loops that are sound but stated in another convention: inverted, or in other axes than the odometry.
+
+Two neighbouring loops close a short cycle, which has little drift. If it closes far better once both are restated, the
+pair votes for that restatement. False loops fit no better one way than another, so they hardly vote.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import gtsam
+import numpy as np
+
+from risam_ros.solver.engine import Measurement
+
+from .screening.candidate import Candidate
+from .screening.loop import LoopGeometry
+from .screening.parked import NEIGHBOURING_STEPS
+from .smoothing.lie import Pose
+from .smoothing.odometry import Odometry
+
+_FAR_BETTER = 5.0
+"""A ratio of chi-squares."""
+_LEAST_VOTES, _LEAST_SHARE = 4, 0.25
+_BODY_FROM_CAMERA = gtsam.Pose3(gtsam.Rot3.RzRyRx(-np.pi / 2, 0, -np.pi / 2), np.zeros(3))
+_UPSIDE_DOWN = gtsam.Pose3(gtsam.Rot3.Roll(np.pi), np.zeros(3))
+
+
+def _seen_from(mount: gtsam.Pose3) -> Callable[[Pose], Pose]:
+    return lambda pose: mount.compose(pose).compose(mount.inverse())
+
+
+def _mirrored(pose: Pose) -> Pose:
+    return gtsam.Pose2(pose.x(), -pose.y(), -pose.theta()) if pose.dim() == 3 else _seen_from(_UPSIDE_DOWN)(pose)
+
+
+@dataclass(frozen=True)
+class Convention:
+    restate: Callable[[Pose], Pose]
+    advice: str
+    dims: tuple[int, ...] = (3, 6)
+
+
+_NAME_THE_FRAME = "give them in the odometry's body frame, or name their own frame and publish its transform"
+CONVENTIONS = (
+    Convention(
+        lambda pose: pose.inverse(),
+        "inverted: a loop's pose must be its `to` end seen from its `from` end, so invert it or swap the two ends",
+    ),
+    Convention(_seen_from(_BODY_FROM_CAMERA), f"read in a camera's axes (z ahead, y down): {_NAME_THE_FRAME}", (6,)),
+    Convention(
+        _seen_from(_BODY_FROM_CAMERA.inverse()),
+        f"turned into a camera's axes (z ahead, y down), which the odometry seems to use: {_NAME_THE_FRAME}",
+        (6,),
+    ),
+    Convention(_mirrored, f"read with y to the other side and z upside down: {_NAME_THE_FRAME}"),
+)
+
+
+@dataclass(frozen=True)
+class Misstatement:
+    convention: Convention
+    votes: int
+    pairs: int
+    is_general: bool
+    """Whether hardly any loop is right as it stands."""
+
+
+def find_misstatement(candidates: Sequence[Candidate], odometry: Odometry) -> Misstatement | None:
+    """`candidates` are the latest loops, in order."""
+    versions, rows = [_versions(candidate.given, odometry) for candidate in candidates], []
+    for index, loops in enumerate(versions):
+        loop = loops[0]
+        others: Sequence[LoopGeometry | None] = min(versions[:index], key=lambda v: loop.steps_to(v[0]), default=loops)
+        if not index or loop.steps_to(others[0]) > NEIGHBOURING_STEPS:
+            others = [None] * len(loops)
+        if loop.steps_to(others[0]) < math.inf:
+            rows.append(np.square([a.cycle_residual(b) for a, b in zip(loops, others, strict=True)]).sum(axis=1))
+    if not rows:
+        return None
+    # Below the usual misfit of the best reading, a ratio is only luck.
+    given, restated = np.hsplit(np.array(rows) + np.quantile(rows, 0.3, axis=0).min() + 1e-6, [1])
+    votes, against = (given > _FAR_BETTER * restated).sum(axis=0), (restated > _FAR_BETTER * given).sum(axis=0)
+    best = int((votes - against).argmax()) if (votes > against).any() else int(votes.argmax())
+    if votes[best] < max(_LEAST_VOTES, _LEAST_SHARE * len(rows)):
+        return None
+    return Misstatement(CONVENTIONS[best], int(votes[best]), len(rows), bool(votes[best] > 4 * against[best]))
+
+
+def _versions(given: Measurement, odometry: Odometry) -> list[LoopGeometry]:
+    """The loop as it stands, and then in each convention."""
+    loop, measured = LoopGeometry(given, odometry), given.factor.measured()
+    a, b = given.hint.sensors or (type(measured)(),) * 2
+    versions = [loop, *(copy.copy(loop) for _ in CONVENTIONS)]
+    for convention, version in zip(CONVENTIONS, versions[1:], strict=True):
+        if measured.dim() in convention.dims:
+            restated = a.compose(convention.restate(a.between(measured).compose(b))).compose(b.inverse())
+            version.measured = restated if given.keys[0] == loop.old.key else restated.inverse()
+    return versions

@@ -1,0 +1,1 @@
+"""Work on the whole graph: rival explanations, slips, robust weights and the noise that nobody stated."""

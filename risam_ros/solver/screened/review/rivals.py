@@ -1,0 +1,196 @@
+"""Decides which rival explanations of rejected measurements are worth a trial, and takes over those that win."""
+
+import heapq
+import math
+from collections.abc import Generator, Iterator
+from contextlib import suppress
+
+from risam_ros.solver.params import RiSAMParams
+from risam_ros.solver.results import Reason
+from risam_ros.solver.screened.screening.calibration import Innovation
+from risam_ros.solver.screened.screening.candidate import Candidate, Run
+from risam_ros.solver.screened.screening.inliers import Inliers
+from risam_ros.solver.screened.screening.odds import MARGIN, SLIP_PRICE
+
+from .batch import UnsolvableError
+from .slips import Loosening, find_slip
+from .trial import Rival, Trial
+
+_GROWTH_BETWEEN_REVIEWS = 1.3
+_MOST_CHALLENGERS, _MOST_BYSTANDERS = 64, 12
+_FEW_LOOPS = 0.1
+"""For each pose. Where there are more, true loops come in runs, and a lone one need not be given a trial."""
+_PER_LOOP_AHEAD = 0.5
+_GOOD_FIT = 3.0
+_MOST_EVIDENCE = 6.0
+"""About what one loop gives when it fits perfectly."""
+
+
+class Rivals:
+    def __init__(self, inliers: Inliers, params: RiSAMParams) -> None:
+        self._inliers, self._params = inliers, params
+        self.loosenings: list[Loosening] = []
+        self.strained: list[Candidate] = []
+        """Loops that got in only by bending all the odometry."""
+        self._contenders: dict[int, Candidate] = {}  # Rejected, though the odometry allows them and few loops oppose.
+        self._longest_lost = 0
+        self._credit = math.inf
+
+    def earn(self, measurements: int) -> None:
+        """A trial costs about as much for each variable as a message does. Those that are lost are rationed by that."""
+        self._credit += measurements
+
+    def consider(self, leader: Candidate, run: Run) -> Iterator[None]:
+        """`leader` has just been rejected, and has joined `run`. Try the cheap explanations first."""
+        size, inliers = len(run.members), self._inliers
+        if 1 < size < run.review_at:
+            return
+        members = [*(member for member in run.members[-_MOST_CHALLENGERS:] if member is not leader), leader]
+        price = inliers.odds.run_price(size, run)
+        if size > 1:
+            run.review_at = math.ceil(_GROWTH_BETWEEN_REVIEWS * size)
+        with suppress(UnsolvableError):
+            # Bending all the odometry is the explanation of last resort for a run that a slip could account for.
+            if leader.loop and size > 1 and (yield from self._readmit(members, min(price, SLIP_PRICE / 2))):
+                return
+            if not self._params.graduate:
+                return
+            if self._may_win(leader, size, price) and (yield from self._try_rival(members)):
+                return
+            if leader.loop and price > inliers.odds.slip_price(run) and not (yield from self._try_slip(members)):
+                self.strained += [leader] if (yield from self._readmit(members, price)) else []
+
+    def judge_alone(self, candidate: Candidate) -> Iterator[None]:
+        """Graduation in place of the screen, for when that is switched off."""
+        self._inliers.park(candidate, Reason.INCONSISTENT)
+        candidate.misfit = self._inliers.misfit(candidate)
+        with suppress(UnsolvableError):
+            trial = Trial(self._inliers, [candidate])
+            rival = yield from trial.overturn([candidate], 1.0, self._params.kernel_c)
+            if rival and not rival.evicted and rival.gain > 0:
+                self._take(rival)
+
+    def answer_trusted(self, conflict: float) -> Iterator[None]:
+        """A known inlier has strained the map. Put out the accepted measurements that it contradicts."""
+        if self._credit < len(self._inliers.smoother.tree):
+            return
+        with suppress(UnsolvableError):
+            rival = yield from Trial(self._inliers).overturn([], conflict, self._params.kernel_c)
+            if rival and rival.gain > 0:
+                self._take(rival, Reason.INCONSISTENT)
+            else:
+                self._credit = 0
+
+    def _readmit(self, members: list[Candidate], support: float) -> Generator[None, None, bool]:
+        """The run is true, and so is everything else."""
+        inliers, leader = self._inliers, members[-1]
+        has_hope = leader.might_fit or inliers.screen.passes(leader, leader.innovation, support)
+        if has_hope and (yield from inliers.judge(leader, support)):
+            inliers.give_another_chance(reversed(members))
+            return True
+        return False
+
+    def _may_win(self, leader: Candidate, size: int, price: float) -> bool:
+        inliers, loop = self._inliers, leader.loop
+        is_affordable = size > 1.5 * self._longest_lost or self._credit >= len(inliers.smoother.tree)
+        if not loop:
+            return size > 1 and is_affordable
+        has_few_loops = len(inliers.accepted) < _FEW_LOOPS * len(inliers.smoother.odometry.sites)
+        if size == 1 and not has_few_loops and not any(number in inliers.accepted for number in inliers.pieces.bridges):
+            return False
+        hope = _MOST_EVIDENCE
+        if loop.steps_to(None) < math.inf:
+            hope = max(inliers.odds.evidence(leader, each) for each in (leader.innovation, loop.cycle(None)))
+        if hope + min(price, SLIP_PRICE / 2) < -MARGIN or len(self._opponents(leader, size)) > size:
+            return False
+        if size == 1:
+            self._contenders[leader.id] = leader
+            return bool(self._bystanders([leader])) and (is_affordable or len(inliers.accepted) < 32)
+        return is_affordable or (loop.steps_to(None) < math.inf and hope > 0 and has_few_loops)
+
+    def _opponents(self, leader: Candidate, size: int) -> list[Candidate]:
+        """Of the accepted loops nearest to a loop, those that contradict it by themselves."""
+        loop = leader.loop
+        assert loop is not None
+        loops = (c for c in self._inliers.accepted.values() if c.loop and loop.steps_to(c.loop) < math.inf)
+        nearest = heapq.nsmallest(2 * size + 2, loops, key=lambda other: loop.steps_to(other.loop))
+        return [other for other in nearest if leader.calibration.evidence(loop.cycle(other.loop), -math.inf) < -MARGIN]
+
+    def _bystanders(self, members: list[Candidate]) -> list[Candidate]:
+        parked = self._inliers.parked
+        self._contenders = {number: c for number, c in self._contenders.items() if number in parked.candidates}
+        return [c for c in self._contenders.values() if c not in members][-_MOST_BYSTANDERS:]
+
+    def _try_rival(self, members: list[Candidate]) -> Generator[None, None, bool]:
+        """The run is true, and so are other parked loops that fit with it. Those that oppose it were false."""
+        inliers, leader = self._inliers, members[-1]
+        trial = Trial(inliers, [*members, *self._bystanders(members)])
+        added = (yield from trial.add(members)) if leader.might_fit else None
+        overturned = None
+        if added is None or _fit_of_first(added) < _GOOD_FIT:
+            conflict = leader.misfit / leader.limit
+            overturned = yield from trial.overturn(members, conflict, self._params.kernel_c, added is not None)
+        rival = max(filter(None, (added, overturned)), key=self._lead, default=None)
+        if rival is None or self._lead(rival) < MARGIN:
+            self._credit, self._longest_lost = 0, max(self._longest_lost, len(members))
+            return False
+        needless = self._needless_slips(rival)
+        self._take(rival)
+        for loosening in needless:
+            self.loosenings.remove(loosening)
+            yield from self._loosen(loosening, -1)
+        return True
+
+    def _lead(self, rival: Rival) -> float:
+        if _fit_of_first(rival) < -SLIP_PRICE / 2:
+            return -math.inf  # It would get in by the bending that `consider` leaves to last.
+        # Had the loops that it puts out been right, the later ones would have been on their side.
+        ahead = _PER_LOOP_AHEAD * (len(rival.admitted) - len(rival.evicted)) if rival.evicted else 0
+        return rival.gain + ahead + SLIP_PRICE * len(self._needless_slips(rival))
+
+    def _needless_slips(self, rival: Rival) -> list[Loosening]:
+        evicted = set(rival.evicted)
+        return [each for each in self.loosenings if 2 * len(evicted.intersection(each.run)) > len(each.run)]
+
+    def _try_slip(self, members: list[Candidate]) -> Generator[None, None, bool]:
+        """The run is true, and one stretch of odometry was wrong."""
+        inliers, loop = self._inliers, members[-1].loop
+        assert loop is not None
+        for chain in dict.fromkeys([loop.new.chain, loop.old.chain]):
+            trial = Trial(inliers, members)
+            yield
+            loosening = find_slip(trial, members, inliers.smoother.trajectory.skeleton(chain))
+            if loosening is None:
+                continue
+            yield from self._loosen(loosening, 1)
+            rival = None
+            with suppress(UnsolvableError):
+                # The slip was chosen to make the run fit, so that it does is no evidence.
+                rival = yield from Trial(inliers, members).add(members, most_for_fit=0)
+            if rival and rival.gain > inliers.odds.slip_price(members[-1].run) + loosening.price:
+                self.loosenings.append(loosening)
+                self._take(rival)
+                inliers.give_another_chance(inliers.parked.newest(2 * _MOST_CHALLENGERS))
+                return True
+            yield from self._loosen(loosening, -1)
+        return False
+
+    def _loosen(self, loosening: Loosening, sign: int) -> Iterator[None]:
+        loosening.apply(sign)
+        self._inliers.smoother.remodel([loosening.chain])
+        yield from self._inliers.smoother.converge([])
+
+    def _take(self, rival: Rival, why: Reason = Reason.OUTWEIGHED) -> None:
+        inliers = self._inliers
+        for candidate in rival.admitted:
+            candidate.innovation = rival.innovations.get(candidate, Innovation(0.0, 0.0, candidate.log_random))
+        inliers.exchange(rival.values, rival.admitted, rival.evicted, why)
+        inliers.give_another_chance(rival.evicted)
+        inliers.look_again(inliers.parked.candidates.values())
+        self._contenders.update((c.id, c) for c in rival.evicted if c.loop)
+
+
+def _fit_of_first(rival: Rival) -> float:
+    """The evidence that the first admitted loop is no near miss."""
+    candidate, innovation = next(iter(rival.innovations.items()))
+    return candidate.calibration.evidence(innovation, -math.inf) if candidate.loop else 0.0

@@ -1,0 +1,122 @@
+"""Weighs the whole map afresh as measurements accumulate: robust weights, and the noise that was only assumed."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from risam_ros.solver.hints import Axes, Hint
+from risam_ros.solver.results import LearntNoise
+from risam_ros.solver.screened.screening.calibration import Calibration
+from risam_ros.solver.screened.screening.candidate import Candidate
+from risam_ros.solver.screened.screening.inliers import Inliers
+from risam_ros.solver.screened.smoothing.noise import AS_GIVEN
+
+from .batch import UnsolvableError
+from .learning import LEVEL, TILT, NoiseFit
+from .trial import Trial
+
+_FIRST, _GROWTH = 4, 1.3
+"""Accepted measurements at the first weighing, and their growth from each to the next."""
+_GROWTH_WITH_HEAVY_TAILS = 1.1
+_FEWEST_FOR_TAILS, _HEAVY_RATIO = 20, 10.0
+"""Of the 90th percentile of chi-square over the 25th. With Gaussian noise on three axes it is 5.2."""
+_ITERATIONS = 3
+_NOTABLE_WEIGHT, _NOTABLE_SCALE = 1.25, math.log(1.9)
+
+
+class Weighing:
+    def __init__(self, inliers: Inliers) -> None:
+        self._inliers = inliers
+        self._has_assumed_noise = self._may_know_gravity = False
+        self.loop_scales = AS_GIVEN
+        self.learnt: LearntNoise | None = None
+        self._learn_at = self._reweight_at = _FIRST
+
+    def note(self, hint: Hint) -> None:
+        self._has_assumed_noise |= True in hint.assumed
+        self._may_know_gravity |= hint.may_know_gravity
+
+    @property
+    def is_due(self) -> bool:
+        return len(self._inliers.accepted) >= min(self._learn_at, self._reweight_at)
+
+    def weigh(self, candidates: Iterable[Candidate]) -> Iterator[None]:
+        count = len(self._inliers.accepted)
+        with suppress(UnsolvableError, np.linalg.LinAlgError):
+            if count >= self._learn_at:
+                self._learn_at = math.ceil(_GROWTH * count)
+                if self._has_assumed_noise:
+                    yield from self._learn(candidates)
+            is_needed = self._find_heavy_tails()
+            self._reweight_at = math.ceil((_GROWTH_WITH_HEAVY_TAILS if is_needed else _GROWTH) * count)
+            if is_needed:
+                yield from self._reweight()
+
+    def _find_heavy_tails(self) -> bool:
+        """Says whether any loop has a weight, or should have."""
+        innovations: dict[Calibration, list[float]] = {}
+        loops = [candidate for candidate in self._inliers.accepted.values() if candidate.loop]
+        for candidate in loops:
+            innovations.setdefault(candidate.calibration, []).append(candidate.innovation.chi2)
+        for calibration, chi2 in innovations.items():
+            chi2.sort()
+            core, tail = chi2[len(chi2) // 4], chi2[len(chi2) * 9 // 10 - 1]
+            is_heavy = len(chi2) >= _FEWEST_FOR_TAILS and tail > max(calibration.stated_limit / 2, _HEAVY_RATIO * core)
+            calibration.has_heavy_tails = is_heavy
+        return any(candidate.weight < 1 or candidate.calibration.has_heavy_tails for candidate in loops)
+
+    def _reweight(self) -> Iterator[None]:
+        trial = Trial(self._inliers)
+        loops = [candidate for candidate in trial.accepted if candidate.loop]
+        places, point, weights = trial.places(loops), trial.point, trial.weights.copy()
+        for iteration in range(_ITERATIONS):
+            before = weights[places]
+            weights[places] = [
+                c.calibration.weight(x) for c, x in zip(loops, point.chi2()[places].tolist(), strict=True)
+            ]
+            if np.abs(np.log(weights[places] / before)).max(initial=0) < math.log(_NOTABLE_WEIGHT):
+                if not iteration:
+                    return
+                break
+            yield
+            point = point.moved(point.posterior(weights).step)
+        changed = [(c, weight) for c, weight in zip(loops, weights[places].tolist(), strict=True) if weight != c.weight]
+        for candidate, weight in changed:
+            candidate.weight = weight
+        self._inliers.smoother.replace(point.values, [candidate.weighted() for candidate, _ in changed])
+
+    def _learn(self, candidates: Iterable[Candidate]) -> Iterator[None]:
+        inliers, smoother = self._inliers, self._inliers.smoother
+        odometry = smoother.odometry
+        if not odometry.chains:
+            return
+        fit = NoiseFit(Trial(inliers), [smoother.trajectory.skeleton(chain) for chain in odometry.chains])
+        before = np.log([*odometry.scales, *self.loop_scales])
+        best = yield from fit.best(before)
+        if self._may_know_gravity and fit.free[TILT]:
+            yield
+            best = fit.levelled(best)
+        scales = [scale if free else None for scale, free in zip(np.exp(best).tolist(), fit.free, strict=True)]
+        self.learnt = LearntNoise(tuple(scales[:3]), tuple(scales[3:]), bool(best[TILT] == LEVEL))
+        if np.allclose(best, before):
+            return
+        odometry.rescale(Axes(*np.exp(best[:3]).tolist()))
+        self.loop_scales = Axes(*np.exp(best[3:]).tolist())
+        candidates = list(candidates)
+        assumed = [candidate for candidate in candidates if candidate.is_assumed]
+        for candidate in assumed:
+            candidate.rescale(self.loop_scales, odometry)
+        inliers.screen.recent.clear()
+        inliers.screen.recent.extend(candidate.loop for candidate in inliers.accepted.values() if candidate.loop)
+        smoother.remodel(odometry.chains, [c.weighted() for c in assumed if c.id in inliers.accepted])
+        yield from smoother.converge([])
+        if np.abs(best - before).max() > _NOTABLE_SCALE:
+            for calibration in dict.fromkeys(c.calibration for c in candidates if c.loop):
+                calibration.reset(is_fitted=True)
+        # More noise may let in what was rejected narrowly.
+        growth = math.exp(2 * max((best - before).max(), 0))
+        inliers.give_another_chance(
+            c for c in inliers.parked.candidates.values() if c.innovation.chi2 < growth * c.limit
+        )

@@ -1,0 +1,62 @@
+"""The prior side of the score: what this front end's record says of how often it errs, alone and in runs."""
+
+import math
+
+from .calibration import Innovation
+from .candidate import Candidate, Run
+from .loop import LoopGeometry
+from .parked import Parked
+
+MARGIN = math.log(4)
+"""By how much an explanation must beat the one in force before the map changes."""
+SLIP_PRICE = 10.0
+"""Minus the log prior of a slip. It equals that of a false run of about 18 loops."""
+_MOST_LOG_FALSE_ODDS = math.log(100)
+_PRICE_PER_MEMBER = 0.25
+_FOLLOWS_STEPS = 20
+
+
+class Odds:
+    def __init__(self, parked: Parked) -> None:
+        self._parked = parked
+        self._true = 0
+        self._lone_leaps = 0
+        self._last_leap: LoopGeometry | None = None
+
+    def count_true(self, candidate: Candidate) -> None:
+        self._true += 1
+        loop, last = candidate.loop, self._last_leap
+        if loop and last and loop.steps_beside(last) <= _FOLLOWS_STEPS:
+            self._lone_leaps, self._last_leap = self._lone_leaps - 1, None
+        elif _is_leap(candidate, candidate.innovation):
+            self._lone_leaps, self._last_leap = self._lone_leaps + 1, loop
+
+    def evidence(self, candidate: Candidate, innovation: Innovation, margin: float = 0.0) -> float:
+        """The log odds that a measurement is true. `margin` is a handicap against its being a random match.
+
+        A loop that only waits for support is not counted as false. A leap is set against the true leaps that stayed
+        alone: if this front end's are always followed by another loop, one that is not is probably false.
+        """
+        false = len(self._parked.candidates) - len(self._parked.waiting)
+        true = self._lone_leaps if _is_leap(candidate, innovation) else self._true
+        log_false_odds = min(math.log((false + 1) / (true + 1)), _MOST_LOG_FALSE_ODDS)
+        return candidate.calibration.evidence(innovation, log_false_odds + margin)
+
+    def slip_price(self, own: Run | None) -> float:
+        """A front end that has given false runs before is the likelier cause of another."""
+        return SLIP_PRICE + 2 * math.log1p(len(self._parked.long_runs) - (own in self._parked.long_runs))
+
+    def run_price(self, size: int, own: Run | None = None) -> float:
+        """Minus the log prior that a false match goes on to be a run of this size, as two places that look alike give.
+
+        This is all that the later members of a run add to its evidence, however well they agree.
+        """
+        if size < 2:
+            return 0.0
+        seen = sum(run is not own and len(run.members) >= size for run in self._parked.long_runs)
+        return 2 * max(math.log(size / (1 + seen)), 0) + _PRICE_PER_MEMBER * (size - 1)
+
+
+def _is_leap(candidate: Candidate, innovation: Innovation) -> bool:
+    """Whether it closes a long stretch of drift."""
+    return candidate.loop is not None and not candidate.loop.is_short and candidate.calibration.is_drift(innovation)

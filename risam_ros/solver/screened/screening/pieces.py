@@ -1,0 +1,65 @@
+"""Which pieces of the graph the measurements that are in connect. A piece is a chain, or a variable outside them."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable
+
+from risam_ros.solver.components import WORLD, Components
+from risam_ros.solver.engine import Measurement
+from risam_ros.solver.screened.smoothing.odometry import Odometry
+
+
+class Pieces:
+    def __init__(self, odometry: Odometry, measurements: Iterable[Measurement] = ()) -> None:
+        self._sites = odometry.sites
+        self._components = Components()
+        self._neighbours: dict[int, dict[int, int]] = defaultdict(dict)  # A spanning forest, by measurement id.
+        self.bridges: set[int] = set()
+        """The ids of the measurements that alone join two parts of the graph, so that nothing can test them."""
+        self._closed: set[frozenset[int]] = set()
+        for measurement in measurements:
+            self.join(measurement)
+
+    def are_apart(self, measurement: Measurement) -> bool:
+        return len(self.roots(measurement)) > 1
+
+    def roots(self, measurement: Measurement) -> set[int]:
+        """A key for each connected part that it is on."""
+        return self._components.roots(self._pieces(measurement))
+
+    def join(self, measurement: Measurement) -> set[int]:
+        """Returns the ids that were bridges until now."""
+        first, *others = pieces = self._pieces(measurement)
+        tested: set[int] = set()
+        if not others or frozenset(pieces) in self._closed:
+            return tested
+        for other in others:
+            if self._components.join((first, other)):
+                self._neighbours[first][other] = self._neighbours[other][first] = measurement.id
+                self.bridges.add(measurement.id)
+            else:
+                self._closed.add(frozenset(pieces))
+                tested |= self.bridges.intersection(self._path(first, other))
+        self.bridges -= tested
+        return tested
+
+    def _pieces(self, measurement: Measurement) -> list[int]:
+        keys, sites = measurement.keys, self._sites
+        pieces = [sites[key].chain.root if key in sites else key for key in keys]
+        return list(dict.fromkeys(pieces if len(keys) > 1 else [*pieces, WORLD]))
+
+    def _path(self, start: int, goal: int) -> list[int]:
+        came_from, queue = {start: start}, deque([start])
+        while goal not in came_from:
+            piece = queue.popleft()
+            new = (
+                [goal]
+                if goal in self._neighbours[piece]
+                else [p for p in self._neighbours[piece] if p not in came_from]
+            )
+            came_from.update(dict.fromkeys(new, piece))
+            queue += new
+        path = []
+        while goal != start:
+            path.append(self._neighbours[goal][came_from[goal]])
+            goal = came_from[goal]
+        return path

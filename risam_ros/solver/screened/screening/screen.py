@@ -1,0 +1,104 @@
+"""The test that a measurement must pass to enter the map: its residual against its own noise plus the map's."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from risam_ros.solver.arrays import GrowingArray, Matrix
+from risam_ros.solver.results import Reason
+from risam_ros.solver.screened.smoothing.odometry import Chain
+from risam_ros.solver.screened.smoothing.smoother import Smoother
+
+from .calibration import Innovation
+from .candidate import Candidate
+from .loop import LoopGeometry
+from .odds import MARGIN, Odds
+from .parked import NEIGHBOURING_STEPS
+
+_BEYOND_CHANCE = math.log(1e4)
+"""A residual this improbably small is no coincidence, whatever the map's exact uncertainty."""
+_FRACTIONS = np.array([[2], [0.4], [0.08], [0.01], [1e-3], [0]])
+"""Of a path's covariance, which the map's may be. It is taken along the dead-reckoned poses, so it bounds roughly."""
+_RECENT = 32
+_TIED_DOWN_BY = 8
+
+
+class Screen:
+    def __init__(self, smoother: Smoother, odds: Odds) -> None:
+        self._smoother, self._odds = smoother, odds
+        self.recent: deque[LoopGeometry] = deque(maxlen=_RECENT)
+        """The loops accepted last, which are the likeliest short cuts between the ends of the next."""
+        self._spans: dict[Chain, GrowingArray] = {}  # For each step, the loops that have been accepted across it.
+
+    def passes(self, candidate: Candidate, innovation: Innovation, support: float = 0.0) -> bool:
+        """`support` is the evidence of the other members of its run."""
+        if not candidate.loop:
+            return innovation.chi2 <= candidate.limit
+        return self._odds.evidence(candidate, innovation, MARGIN) + support > 0
+
+    def rule_out(self, candidate: Candidate, residual: Matrix, support: float) -> tuple[Reason | None, float | None]:
+        """Try to reject a loop without the tree. Returns the reason if so, and a bound on its innovation's log_det."""
+        loop, calibration = candidate.loop, candidate.calibration
+        if not loop or calibration.log_odds_against_chance(candidate.misfit, loop.log_random) > _BEYOND_CHANCE:
+            return None, None
+        through = min([None, *self.recent], key=loop.steps_to)
+        if loop.steps_to(through) == math.inf:
+            return None, math.inf
+        variances, axes = np.linalg.eigh(loop.path_covariance(through))
+        variances = 1 + _FRACTIONS * np.maximum(variances, 0)
+        chi2, log_det = (1 / variances).dot(residual.dot(axes) ** 2).tolist(), np.log(variances).sum(axis=1).tolist()
+        possible = [Innovation(*each, loop.log_random) for each in zip(chi2, log_det, strict=True)]
+        if any(self.passes(candidate, innovation, support) for innovation in possible):
+            return None, log_det[0]
+        candidate.innovation = possible[0]
+        return Reason.INCONSISTENT if self._is_tied_down(loop) else _refusal(candidate), None
+
+    def admit(self, candidate: Candidate, residual: Matrix, support: float, most_log_det: float | None) -> Reason:
+        """Test a measurement exactly, and leave it in the tree if it passes. `most_log_det` is from `rule_out`."""
+        # With the factor in, its residual is the old one times the inverse of the innovation covariance. So the
+        # update itself gives the exact chi-square, for less than the marginal of two distant variables would cost.
+        self._smoother.change(add=[candidate.measurement])
+        jacobian, after = self._smoother.tree.linearized(candidate.id)
+        chi2 = max(float(residual.dot(after)), float(after.dot(after)))
+        # As if that covariance were the same in all directions.
+        log_det = candidate.calibration.dim * math.log(max(candidate.misfit / (chi2 + 1e-300), 1))
+        candidate.innovation = Innovation(chi2, log_det if most_log_det is None else most_log_det, candidate.log_random)
+        if most_log_det != math.inf and self.passes(candidate, candidate.innovation, support):
+            return Reason.CONSISTENT
+
+        if (covariance := self._smoother.tree.covariance(candidate.id)) is not None:
+            explained = np.linalg.eigvalsh(jacobian @ covariance @ jacobian.T)
+            log_det = -float(np.log(np.clip(1 - explained, 1e-12, 1)).sum())
+        candidate.innovation = Innovation(chi2, log_det, candidate.log_random)
+        if self.passes(candidate, candidate.innovation, support):
+            return Reason.CONSISTENT
+        self._smoother.change(remove=[candidate.measurement])
+        return _refusal(candidate)
+
+    def is_confirmed_by_a_neighbour(self, candidate: Candidate) -> bool:
+        """Whether a short cycle through a loop that was just accepted leaves no room for doubt."""
+        loop, calibration = candidate.loop, candidate.calibration
+        if not loop or loop.steps_to(through := min([None, *self.recent], key=loop.steps_to)) > NEIGHBOURING_STEPS:
+            return False
+        candidate.innovation = innovation = loop.cycle(through)
+        return not calibration.is_drift(innovation) and self.passes(candidate, innovation, -2 * MARGIN)
+
+    def note_accepted(self, loop: LoopGeometry) -> None:
+        self.recent.append(loop)
+        if loop.old.chain is loop.new.chain:
+            spans = self._spans.setdefault(loop.old.chain, GrowingArray(np.int32))
+            if (missing := loop.new.step - len(spans)) > 0:
+                spans.extend(np.zeros(missing + 64, np.int32))
+            spans.rows[loop.old.step : loop.new.step] += 1
+
+    def _is_tied_down(self, loop: LoopGeometry) -> bool:
+        """Whether so many loops hold the map between its ends that it is far more certain than any one path says."""
+        if loop.old.chain is not loop.new.chain or loop.old.chain not in self._spans:
+            return False
+        held = np.count_nonzero(self._spans[loop.old.chain].rows[loop.old.step : loop.new.step] >= _TIED_DOWN_BY)
+        return held > 0.8 * loop.steps_to(None)
+
+
+def _refusal(candidate: Candidate) -> Reason:
+    return Reason.UNCONFIRMED if candidate.might_fit else Reason.INCONSISTENT

@@ -1,0 +1,209 @@
+"""Chains of trusted odometry, with running sums that give the drift between any two poses in constant time."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risam_ros.solver.arrays import GrowingArray, Indices, Matrix
+from risam_ros.solver.engine import Measurement
+from risam_ros.solver.hints import NO_HINT, Axes, Hint
+
+from . import lie
+from .lie import POSES, Pose
+from .noise import AS_GIVEN, scaled
+
+_ROUNDED_UP = {dim: 1 + 1e-14 * np.eye(dim) for dim in (3, 6)}
+_HINT = np.dtype([("assumed", "?", 3), ("up", "f8", 3), ("duration_s", "f4")])
+_KEPT_FACTORS = 64
+AT_ONCE = 4096
+"""Poses that are worked on together, which bounds the size of temporary arrays."""
+
+
+class Chain:
+    """Poses of which each follows the one before by one trusted factor. Step `i` leads to pose `i`."""
+
+    def __init__(self, serial: int, root: int, key: int, kind: type, scales: Axes) -> None:
+        self.serial, self.kind = serial, kind
+        self.root = root
+        """The key of the first pose, or for a branch that of the chain that it leaves."""
+        self.tip = kind()
+        """The last pose, seen from the first."""
+        self.dim: int = self.tip.dim()
+        self.keys = [key]
+        self.travelled_m = array("d", [0.0])
+        self.spread_m2 = 0.0
+        """The mean squared distance of the poses from their centre."""
+        self.slack: dict[int, Matrix] = {}
+        """Covariance that is added to some steps, where the odometry slipped."""
+        self.factors: dict[int, Measurement] = {}
+        """The caller's own factors for the latest steps, which saves making them again."""
+        self.scales = scales
+        self._reckoned = GrowingArray(("f8", self.tip.matrix().shape))
+        self._covariances = GrowingArray(("f8", (self.dim, self.dim)))
+        self._hints = GrowingArray(_HINT)
+        self._drift = GrowingArray(("f8", (self.dim, self.dim)))
+        self._position = self._centre = (0.0, 0.0, 0.0)
+        self._reckoned.append(self.tip.matrix())
+        self._covariances.append(0.0)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def reckoned(self) -> Matrix:
+        """Each pose by odometry alone, seen from the first."""
+        return self._reckoned.rows
+
+    def reckoned_at(self, index: int) -> Pose:
+        return self.tip if index == len(self.keys) - 1 else lie.to_pose(self._reckoned.rows[index])
+
+    @property
+    def hints(self) -> np.ndarray:
+        """For each step, the fields of its `Hint`."""
+        self._pad_hints(len(self))
+        return self._hints.rows
+
+    def append(self, key: int, step: Measurement) -> None:
+        """Add the pose at `key`. `step` may point either way."""
+        measured, covariance, hint, index = step.factor.measured(), step.covariance, step.hint, len(self.keys)
+        if step.keys[1] != key:
+            adjoint, measured = measured.AdjointMap(), measured.inverse()
+            covariance = adjoint.dot(covariance).dot(adjoint.T)
+        else:
+            self.factors[index] = step
+        if hint is not NO_HINT:
+            self._add_hint(index, hint)
+        tip = self.tip = self.tip.compose(measured)
+        self.keys.append(key)
+        self._reckoned.append(tip.matrix())
+        self._covariances.append(covariance)
+        step.covariance = None
+        self.factors.pop(index - _KEPT_FACTORS, None)
+
+        x, y, z = position = tip.x(), tip.y(), tip.z() if self.dim == 6 else 0.0
+        (cx, cy, cz), share = self._centre, 1 / (index + 1)
+        self.spread_m2 = (1 - share) * (self.spread_m2 + share * math.dist(position, self._centre) ** 2)
+        self.travelled_m.append(self.travelled_m[-1] + math.dist(position, self._position))
+        self._position, self._centre = position, (cx + share * (x - cx), cy + share * (y - cy), cz + share * (z - cz))
+
+    @property
+    def is_as_given(self) -> bool:
+        return self.scales == AS_GIVEN and not self.slack
+
+    def covariances(self, steps: Indices, scales: Axes | None = None) -> Matrix:
+        """As the map weighs these steps, or as it would with other `scales`. `steps` must ascend."""
+        covariances, scales = self._covariances.rows[steps], scales or self.scales
+        if scales != AS_GIVEN:
+            hints = self.hints[steps]
+            covariances = scaled(covariances, hints["assumed"], hints["up"], scales)
+        if self.slack:
+            for row in np.flatnonzero(np.isin(steps, list(self.slack))):
+                covariances[row] += self.slack[steps[row]]
+        return covariances
+
+    def drift(self, a: int, b: int) -> Matrix:
+        """The sum of the covariances of the steps between two poses, in the frame of the first of all."""
+        while (done := len(self._drift)) <= max(a, b):
+            steps = np.arange(done, min(done + AT_ONCE, len(self)))
+            sums = lie.transformed(self.covariances(steps), self.reckoned[steps]).cumsum(axis=0)
+            self._drift.extend(sums + self._drift.rows[-1] if done else sums)
+        # Far from the first pose the sums dwarf their difference; rounding must not make it indefinite.
+        sums = self._drift.rows
+        return np.asarray(sums[max(a, b)] * _ROUNDED_UP[self.dim] - sums[min(a, b)])
+
+    def forget_drift(self) -> None:
+        """Call this after a change of `scales` or `slack`."""
+        self._drift = GrowingArray(("f8", (self.dim, self.dim)))
+
+    def _add_hint(self, index: int, hint: Hint) -> None:
+        self._pad_hints(index)
+        self._hints.append((hint.assumed, hint.up, hint.duration_s))
+
+    def _pad_hints(self, size: int) -> None:
+        if (missing := size - len(self._hints)) > 0:
+            self._hints.extend(np.array([(NO_HINT.assumed, NO_HINT.up, 0.0)], _HINT).repeat(missing))
+
+
+class Site(NamedTuple):
+    """Where a pose is in the odometry."""
+
+    chain: Chain
+    step: int
+
+    @property
+    def key(self) -> int:
+        return self.chain.keys[self.step]
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """Higher is newer."""
+        return self.chain.serial, self.step
+
+    @property
+    def reckoned(self) -> Pose:
+        return self.chain.reckoned_at(self.step)
+
+    def drift_to(self, other: Site) -> Matrix:
+        return self.chain.drift(self.step, other.step)
+
+
+class Odometry:
+    def __init__(self) -> None:
+        self.sites: dict[int, Site] = {}
+        self.chains: list[Chain] = []
+        self.scales = AS_GIVEN
+        """Of the sigmas that the caller only assumed."""
+
+    def rescale(self, scales: Axes) -> None:
+        self.scales = scales
+        for chain in self.chains:
+            chain.scales = scales
+            chain.forget_drift()
+
+    def place(self, values: dict[int, Any], trusted: list[Measurement]) -> tuple[dict[int, Any], list[Measurement]]:
+        """Chain the new poses that these factors lead to. Returns the variables and the factors that are left over."""
+        if len(values) == len(trusted) == 1 and trusted[0].covariance is not None:
+            at, key = trusted[0].keys
+            if key in values:  # The usual message, which needs no search.
+                self._extend(at, key, trusted[0])
+                return {}, []
+        unplaced, loose, others = dict(values), {}, {m.id: m for m in trusted}
+        ways: dict[int, list[tuple[int, Measurement]]] = {}
+        for m in trusted:
+            if m.covariance is not None:
+                for key, other in (m.keys, m.keys[::-1]):
+                    ways.setdefault(key, []).append((other, m))
+        with_prior = [m.keys[0] for m in trusted if len(m.keys) == 1]
+        for start in [*(key for key in ways if key not in values), *with_prior, *values]:
+            if start in unplaced:
+                loose[start] = unplaced.pop(start)
+                if type(loose[start]) in POSES:
+                    self.sites[start] = Site(self._begin(start, start, type(loose[start])), 0)
+            # Depth first, and nearest key first, which makes the longest chains.
+            path = [start]
+            while path and unplaced:
+                at = path[-1]
+                open_ways = [(abs(key - at), m.id, key) for key, m in ways.get(at, ()) if key in unplaced]
+                if not open_ways:
+                    path.pop()
+                    continue
+                _, step_id, key = min(open_ways)
+                self._extend(at, key, others.pop(step_id))
+                del unplaced[key]
+                path.append(key)
+        return loose, list(others.values())
+
+    def _begin(self, key: int, root: int, kind: type) -> Chain:
+        self.chains.append(Chain(len(self.chains), root, key, kind, self.scales))
+        return self.chains[-1]
+
+    def _extend(self, at: int, key: int, step: Measurement) -> None:
+        chain, index = self.sites[at]
+        if index + 1 < len(chain.keys):
+            chain, index = self._begin(at, chain.root, chain.kind), 0
+        chain.append(key, step)
+        self.sites[key] = Site(chain, index + 1)

@@ -1,0 +1,107 @@
+"""The poses of a chain that are variables, called nodes, and the compounded odometry between them.
+
+Only poses that some other factor touches need be variables. The poses between two nodes follow in closed form.
+"""
+
+import itertools
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+
+import gtsam
+import numpy as np
+
+from risam_ros.solver.arrays import Indices, Matrix, ranges
+from risam_ros.solver.engine import Measurement
+from risam_ros.solver.hints import Axes
+
+from . import lie
+from .odometry import AT_ONCE, Chain
+
+_SHORT = 3
+"""Steps. Compounding fewer costs more than it saves, so each of their poses is a node."""
+_MOST_STEPS, _MOST_TURN_VARIANCE = 50, 0.05**2
+"""Of one edge. Compounding is linear in the errors of heading, so those must stay small."""
+BETWEEN = {gtsam.Pose2: gtsam.BetweenFactorPose2, gtsam.Pose3: gtsam.BetweenFactorPose3}
+
+
+class Skeleton:
+    """Of one chain. Beyond its last node, the chain is dead-reckoned."""
+
+    def __init__(self, chain: Chain, ids: Iterator[int]) -> None:
+        self.chain, self._ids = chain, ids
+        self.nodes = [0]
+        """Indices into the chain, ascending."""
+        self.edges: dict[int, Measurement] = {}
+        """By the node that each leads to."""
+
+    def around(self, index: int) -> tuple[int, int]:
+        """The nodes before and after a pose that is not beyond the last. For a node, that node twice."""
+        at = bisect_left(self.nodes, index)
+        return (index, index) if self.nodes[at] == index else (self.nodes[at - 1], self.nodes[at])
+
+    def divide(self, start: int, wanted: Sequence[int]) -> list[int]:
+        """The nodes that should follow `start`, given that the ascending `wanted` are among them."""
+        nodes: list[int] = []
+        for a, b in itertools.pairwise([start, *wanted]):
+            if b - a <= _SHORT:
+                nodes += range(a + 1, b + 1)
+                continue
+            load = np.concatenate(
+                [self._load(np.arange(i, min(i + AT_ONCE, b + 1))) for i in range(a + 1, b + 1, AT_ONCE)]
+            )
+            whole = np.floor(load.cumsum() + 1e-9)
+            nodes += [*(a + 1 + np.flatnonzero(np.diff(whole[:-1], prepend=0))).tolist(), b]
+        return nodes
+
+    def link(self, start: int, nodes: list[int]) -> list[Measurement]:
+        """Make `nodes` the ones that follow the node `start`, as far as the last of them. Returns their edges."""
+        self.nodes[bisect_left(self.nodes, start + 1) : bisect_left(self.nodes, nodes[-1] + 1)] = nodes
+        chain, wanted = self.chain, []
+        given = chain.factors if chain.is_as_given else {}
+        for a, b in itertools.pairwise([start, *nodes]):
+            if b == a + 1 and b in given:
+                self.edges[b] = given.pop(b)
+            else:
+                wanted.append((a, b))
+        if wanted:
+            starts, ends = np.array(wanted).T
+            moves = lie.inverse(chain.reckoned[starts]) @ chain.reckoned[ends]
+            for (a, b), move, covariance in zip(wanted, moves, self.compounded(starts, ends), strict=True):
+                keys, noise = [chain.keys[a], chain.keys[b]], gtsam.noiseModel.Gaussian.Covariance(covariance, False)
+                factor = BETWEEN[chain.kind](*keys, lie.to_pose(move), noise)
+                self.edges[b] = Measurement(next(self._ids), factor, keys, True)
+        return [self.edges[node] for node in nodes]
+
+    def compounded(self, starts: Indices, ends: Indices, scales: Axes | None = None) -> Matrix:
+        """The covariance of each end seen from its start, in the frame of the end."""
+        return np.concatenate(
+            [np.add.reduceat(self._steps(a, b, scales)[1], (b - a).cumsum() - (b - a)) for a, b in _parts(starts, ends)]
+        )
+
+    def interpolated(self, starts: Indices, ends: Indices, start_poses: Matrix, end_poses: Matrix) -> Matrix:
+        """The likeliest poses after each start up to its end, given those two. Each step bends as its noise allows."""
+        reckoned, lengths = self.chain.reckoned, ends - starts
+        end_from_pose, covariances, owners = self._steps(starts, ends)
+        firsts = lengths.cumsum() - lengths
+        expected = start_poses @ lie.inverse(reckoned[starts]) @ reckoned[ends]
+        errors = lie.log(lie.inverse(expected) @ end_poses)[:, :, None]
+        forces = np.linalg.solve(np.add.reduceat(covariances, firsts), errors)
+        shares = (covariances @ forces[owners])[:, :, 0]
+        sums = shares.cumsum(axis=0)
+        return np.asarray(expected[owners] @ lie.exp(sums - (sums - shares)[firsts][owners]) @ end_from_pose)
+
+    def _steps(self, starts: Indices, ends: Indices, scales: Axes | None = None) -> tuple[Matrix, Matrix, Indices]:
+        """For each step of these edges: its pose and its covariance, both seen from the edge's end, and its edge."""
+        steps, owners = ranges(starts + 1, ends + 1)
+        end_from_pose = lie.inverse(self.chain.reckoned[ends])[owners] @ self.chain.reckoned[steps]
+        return end_from_pose, lie.transformed(self.chain.covariances(steps, scales), end_from_pose), owners
+
+    def _load(self, steps: Indices) -> Matrix:
+        """The share of an edge that each step takes up."""
+        variances = self.chain.covariances(steps).diagonal(axis1=1, axis2=2)[:, lie.ROTATION[self.chain.dim]]
+        return np.asarray((variances.max(axis=1) / _MOST_TURN_VARIANCE).clip(1 / _MOST_STEPS, 1))
+
+
+def _parts(starts: Indices, ends: Indices) -> Iterator[tuple[Indices, Indices]]:
+    size = AT_ONCE // 8
+    return ((starts[first : first + size], ends[first : first + size]) for first in range(0, len(starts), size))

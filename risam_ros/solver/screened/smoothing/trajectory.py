@@ -1,0 +1,139 @@
+"""Where each variable is now: in the tree, frozen, between two nodes, dead-reckoned beyond the last, or loose."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from risam_ros.solver.arrays import Indices, Matrix, ranges
+from risam_ros.solver.variables import pack, value_at
+
+from . import lie
+from .lie import Pose
+from .odometry import AT_ONCE, Chain, Odometry
+from .skeleton import Skeleton
+from .tree import Tree
+from .window import Window
+
+
+class Trajectory:
+    def __init__(self, odometry: Odometry, tree: Tree, window: Window) -> None:
+        self._odometry, self._tree, self._window = odometry, tree, window
+        self.loose: dict[int, Any] = {}
+        """The variables that no odometry leads to and no factor has moved yet."""
+        self.kinds: dict[int, type] = {}
+        """Of every variable that began loose."""
+        self._skeletons: dict[Chain, Skeleton] = {}
+        self._frames: dict[Chain, Pose] = {}
+        self._stretches: dict[tuple[Chain, int], Matrix] = {}
+
+    def add_loose(self, values: dict[int, Any]) -> None:
+        self.loose.update(values)
+        self.kinds.update((key, type(value)) for key, value in values.items())
+
+    def skeleton(self, chain: Chain) -> Skeleton:
+        if chain not in self._skeletons:
+            self._skeletons[chain] = Skeleton(chain, self._tree.own_ids)
+        return self._skeletons[chain]
+
+    def invalidate(self) -> None:
+        """The tree is about to change."""
+        self._frames.clear()
+        self._stretches.clear()
+
+    def at(self, key: int, roughly: bool = False) -> Any:
+        """`roughly` hangs a pose between two nodes on the nearer one, which is far quicker."""
+        site = self._odometry.sites.get(key)
+        if site is None or not site.step:
+            return self.loose[key] if key in self.loose else self._variable(key, self.kinds[key])
+        chain, index = site
+        skeleton = self.skeleton(chain)
+        if index > skeleton.nodes[-1]:
+            return self._map_from(chain).compose(chain.reckoned_at(index))
+        if index in skeleton.edges:
+            return self._variable(key, chain.kind)
+        start, end = skeleton.around(index)
+        if roughly:
+            node = start if index - start < end - index else end
+            return self._variable(chain.keys[node], chain.kind).compose(chain.reckoned_at(node).between(site.reckoned))
+        if (chain, start) not in self._stretches:
+            self._stretches[chain, start] = self._interpolated(chain, np.array([start]), np.array([end]))
+        return lie.to_pose(self._stretches[chain, start][index - start - 1])
+
+    def values(self) -> gtsam.Values:
+        values = self._tree.estimate()
+        values.insert(self._window.frozen)
+        values.insert(pack(self.loose))
+        for chain in self._odometry.chains:
+            edges = self.skeleton(chain).edges
+            if len(edges) + 1 < len(chain):
+                self.insert(chain, [index for index in range(1, len(chain)) if index not in edges], values)
+        return values
+
+    def pose_matrices(self, keys: Sequence[int]) -> Matrix:
+        sites = [self._odometry.sites[key] for key in keys]
+        serials, steps = np.array([site.chain.serial for site in sites]), np.array([site.step for site in sites])
+        poses = np.empty((len(keys), *sites[0].chain.reckoned.shape[1:]))
+        for serial in np.unique(serials).tolist():
+            indices, places = np.unique(steps[serials == serial], return_inverse=True)
+            poses[serials == serial] = self.matrices(self._odometry.chains[serial], indices)[places]
+        return poses
+
+    def insert(self, chain: Chain, indices: Sequence[int], values: gtsam.Values) -> None:
+        """Put these poses of a chain into `values`."""
+        keys = chain.keys
+        if len(indices) < 16:
+            poses = [self.at(keys[index]) for index in indices]
+        else:
+            poses = [*map(lie.to_pose, self.matrices(chain, np.array(indices)))]
+        for index, pose in zip(indices, poses, strict=True):
+            # Naming the type halves the wrapper's search through its overloads.
+            if chain.dim == 3:
+                values.insert(keys[index], pose2=pose)
+            else:
+                values.insert(keys[index], pose3=pose)
+
+    def matrices(self, chain: Chain, indices: Indices) -> Matrix:
+        """These poses of a chain. The indices must ascend."""
+        parts = (indices[first : first + AT_ONCE] for first in range(0, len(indices), AT_ONCE))
+        return np.concatenate([self._matrices(chain, part) for part in parts])
+
+    def _matrices(self, chain: Chain, indices: Indices) -> Matrix:
+        nodes = self.skeleton(chain).nodes
+        poses, beyond = chain.reckoned[indices], indices > nodes[-1]
+        if beyond.any():
+            poses[beyond] = self._map_from(chain).matrix() @ poses[beyond]
+        near = np.array(nodes[bisect_right(nodes, indices[0]) - 1 : bisect_right(nodes, indices[-1]) + 1])
+        is_node = np.isin(indices, near)
+        poses[is_node] = self._nodes(chain, indices[is_node])
+        if (inner := ~(beyond | is_node)).any():
+            after = np.unique(near.searchsorted(indices[inner]))
+            starts, ends = near[after - 1], near[after]
+            rows = ranges(starts + 1, ends + 1)[0].searchsorted(indices[inner])
+            poses[inner] = self._interpolated(chain, starts, ends)[rows]
+        return poses
+
+    def _interpolated(self, chain: Chain, starts: Indices, ends: Indices) -> Matrix:
+        return self.skeleton(chain).interpolated(starts, ends, self._nodes(chain, starts), self._nodes(chain, ends))
+
+    def _nodes(self, chain: Chain, nodes: Indices) -> Matrix:
+        matrices = [self.at(chain.keys[node]).matrix() for node in nodes.tolist()]
+        return np.array(matrices).reshape(-1, *chain.reckoned.shape[1:])
+
+    def _variable(self, key: int, kind: type) -> Any:
+        return value_at(self._window.frozen, key) if self._window.is_frozen(key) else self._tree.estimate_at(key, kind)
+
+    def _map_from(self, chain: Chain) -> Pose:
+        """The frame in which the chain's dead-reckoned poses continue its nodes."""
+        unknown = []  # A branch may leave a dead-reckoned pose of another chain, and so on to any depth.
+        link: Chain | None = chain
+        while link and link not in self._frames:
+            unknown.append(link)
+            parent, index = self._odometry.sites[link.keys[self.skeleton(link).nodes[-1]]]
+            link = parent if index > self.skeleton(parent).nodes[-1] else None
+        for link in reversed(unknown):
+            node = self.skeleton(link).nodes[-1]
+            self._frames[link] = self.at(link.keys[node]).compose(link.reckoned_at(node).inverse())
+        return self._frames[chain]
