@@ -37,12 +37,17 @@
       body_frame: ""
       # ignore derives step noise from the motion; step takes each message's covariance as the noise of its step.
       covariance: "ignore"
+      # The sigmas are first guesses, and are learnt from the loops. One that you uncomment is kept as set.
       # Position drift after 1 m; it grows with the square root of the distance. [m]
-      translation_sigma: 0.05
+      # translation_sigma: 0.05
       # Rotation drift after 1 m; it grows with the square root of the distance. [rad]
-      rotation_sigma: 0.015
+      # rotation_sigma: 0.015
       # Rotation drift after turning 1 rad; it grows with the square root of the angle. [rad]
-      turn_sigma: 0.02
+      # turn_sigma: 0.02
+      # As rotation_sigma, for roll and pitch alone; 0 is the same. [rad]
+      tilt_sigma: 0.0
+      # aligned if the odometry does not drift in roll and pitch, free if it does; auto decides from the loops.
+      gravity: "auto"
       # A step longer than this, and out of keeping with the recent ones, is a jump; 0 trusts every step. [m]
       jump_distance: 1.5
       # The longest silence across which a pose is interpolated. [s]
@@ -52,9 +57,11 @@
       # How to read a loop's covariance: stated in ROS order, rotation_first, or ignore it.
       covariance: "stated"
       # Position noise of a loop that states none. [m]
-      translation_sigma: 0.1
+      # translation_sigma: 0.1
       # Rotation noise of a loop that states none. [rad]
-      rotation_sigma: 0.05
+      # rotation_sigma: 0.05
+      # As rotation_sigma, for roll and pitch alone; 0 is the same. [rad]
+      tilt_sigma: 0.0
 
     adapters:
       # Take edges from this Kimera PoseGraph topic; empty is off.

@@ -13,6 +13,7 @@ from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.mapping import Fault, Notice
 from risam_ros.mapping.journal.stored_map import StoredMap
 from risam_ros.mapping.mapper import Mapper
+from risam_ros.mapping.solving.findings import as_yaml
 from risam_ros.offline.graph import solve_graph
 
 from .options import (
@@ -58,13 +59,17 @@ def run(args: argparse.Namespace) -> int:
         solved = {"graph": _solve_graph, "bag": _solve_bag, "journal": _solve_journal}[kind](args)
         if not solved.poses:
             raise FileError.at(args.file, "it holds no usable odometry, so there is no map")
-        warn([text for text in map(str, solved.doubts) if f"warning: {text}" not in messages])
+        warn(map(str, solved.doubts))
         if adrift := solved.adrift():
             poses = f"{len(adrift):,} poses (the first is {adrift[0]})"
             warn([f"no odometry or accepted loop ties {poses} to the first pose"])
         names = outputs.write(solved, messages)
 
     print(f"{solved.summary()}; {time.perf_counter() - start:.1f} s", *outputs.accuracies, sep="\n")
+    if solved.learnt:
+        print(f"learnt, to follow `ros__parameters:` in a parameter file: {as_yaml(solved.learnt)}")
+    if solved.doubts:
+        print("check the map before you use it: see the warnings above, or report.html")
     print(f"wrote {', '.join(names)} in {args.output}")
     if outputs.failure:
         raise outputs.failure
@@ -87,6 +92,8 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
     first: dict[tuple[Fault, str], Notice] = {}
 
     def notify(notice: Notice) -> None:
+        if notice.fault in (Fault.DOUBT, Fault.SLIP, Fault.LEARNT):
+            return  # Only those that stand at the end are told.
         heard[notice.fault, notice.cause] += 1
         if first.setdefault((notice.fault, notice.cause), notice) is notice:
             say(f"{'note' if notice.expected else 'warning'}: {notice}")

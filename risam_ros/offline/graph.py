@@ -11,6 +11,7 @@ from risam_ros.formats.output.solved_map import STATUS_NAMES, LoopRow, SolvedMap
 from risam_ros.mapping import LoopStatus, Source, Status
 from risam_ros.mapping.building.loops.repeats import RepeatFinder
 from risam_ros.mapping.model.geometry import from_gtsam
+from risam_ros.mapping.solving.findings import Findings
 from risam_ros.mapping.solving.pose_solver import PoseSolver
 from risam_ros.solver import RiSAMParams, UnknownIdError
 
@@ -38,7 +39,8 @@ def solve_graph(
     estimate, reckoned = solver.risam.estimate(), graph.dead_reckoning()
     pose_at = estimate.atPose2 if graph.planar else estimate.atPose3
     poses = with_pieces_placed(graph, {key: pose_at(key) for key in reckoned})
-    return SolvedMap(PoseRows.of(poses), PoseRows.of(with_pieces_placed(graph, reckoned)), kept, rows)
+    odometry, findings = PoseRows.of(with_pieces_placed(graph, reckoned)), Findings(solver)
+    return SolvedMap(PoseRows.of(poses), odometry, kept, rows, doubts=findings.doubts(), slips=findings.slips())
 
 
 def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object]) -> Iterator[None]:

@@ -22,7 +22,17 @@ from risam_ros.mapping.model.inputs import (
     clean,
 )
 from risam_ros.mapping.model.notices import Fault, Notice, Notices, seconds
-from risam_ros.mapping.model.records import AttachedFix, AttachedLoop, Dismissed, NewMap, Override, Received, Record
+from risam_ros.mapping.model.records import (
+    AttachedFix,
+    AttachedLoop,
+    Dismissed,
+    Keyframe,
+    NewMap,
+    NoiseSettings,
+    Override,
+    Received,
+    Record,
+)
 from risam_ros.mapping.model.results import LoopStatus, Status, status_of
 from risam_ros.mapping.model.settings import Settings
 from risam_ros.solver import InvalidParameterError, UnknownIdError
@@ -31,7 +41,7 @@ from .frames import FrameTree
 from .guesses import Guesses
 from .loops.attachment import Attacher, Objection, malformation, repeat_of
 from .loops.waiting import Need, WaitingRoom
-from .noise import NoisePolicy
+from .noise import NoisePolicy, noise_settings
 from .odometry.clock import MapClock
 from .odometry.continuity import Continuity, Rewind
 from .odometry.keyed import KeyedOdometry
@@ -55,6 +65,7 @@ class GraphBuilder:
         self.recorder = OdometryRecorder() if keep_odometry else None
         self._notices = Notices()
         self._noise = NoisePolicy(settings, self._notices)
+        self._wanted_noise = noise_settings(settings)
         self._records: list[Record] = []
         self._statuses: list[LoopStatus] = []
         self._next_id = 0
@@ -148,6 +159,7 @@ class GraphBuilder:
         return len(self._waiting.measurements)
 
     def _clear(self) -> None:
+        self._recorded_noise = NoiseSettings()
         self.keyframes = Keyframes(self._settings, self._noise, self._notices, self._emit)
         self._keyed = KeyedOdometry(self._settings, self.keyframes, self._noise, self._notices, self._emit)
         self.turned_away: deque[LoopStatus] = deque(maxlen=REMEMBERED_REFUSALS)
@@ -160,6 +172,8 @@ class GraphBuilder:
         self._since_time_went_back: deque[Measurement] = deque(maxlen=self._settings.limits_waiting)
 
     def _emit(self, record: Record) -> None:
+        if isinstance(record, Keyframe | AttachedLoop) and self._recorded_noise != self._wanted_noise:
+            self._emit(self._wanted_noise)
         self._records.append(record)
         self._apply(record)
 
@@ -169,6 +183,8 @@ class GraphBuilder:
         if isinstance(record, NewMap):
             self.map_number, self._planar, self._next_id = record.number, record.planar, record.first_id
             self._clear()
+        elif isinstance(record, NoiseSettings):
+            self._recorded_noise = record
         elif isinstance(record, Received):
             self._next_id = record.id + 1
             self._waiting.enter(record.id, record.measurement)

@@ -4,7 +4,8 @@ import numpy as np
 
 from risam_ros.mapping.model.geometry import PLANAR_AXES, Matrix, swap_blocks
 from risam_ros.mapping.model.notices import Fault, Notices
-from risam_ros.mapping.model.settings import Settings
+from risam_ros.mapping.model.records import NoiseSettings
+from risam_ros.mapping.model.settings import Settings, is_first_guess
 
 from .lost_flag import LOST_VARIANCE, position_variance
 
@@ -46,6 +47,22 @@ def usable(stated: Matrix | None, default: Matrix, planar: bool = False) -> tupl
     return correlation * np.outer(sigmas, sigmas), None
 
 
+def noise_settings(settings: Settings) -> NoiseSettings:
+    """What the solver must know of the settings. A sigma for rotation that the user set holds for all its axes."""
+    s = settings
+    yaw, loop_yaw = (
+        is_first_guess(s.odometry_rotation_sigma) and is_first_guess(s.odometry_turn_sigma),
+        is_first_guess(s.loop_rotation_sigma),
+    )
+    return NoiseSettings(
+        s.odometry_gravity,
+        (is_first_guess(s.odometry_translation_sigma), yaw, yaw and not s.odometry_tilt_sigma),
+        (is_first_guess(s.loop_translation_sigma), loop_yaw, loop_yaw and not s.loop_tilt_sigma),
+        s.odometry_tilt_sigma / s.odometry_rotation_sigma if s.odometry_tilt_sigma * s.odometry_rotation_sigma else 1.0,
+        s.loop_tilt_sigma / s.loop_rotation_sigma or 1.0,
+    )
+
+
 class NoisePolicy:
     def __init__(self, settings: Settings, notices: Notices) -> None:
         self._settings = settings
@@ -62,20 +79,21 @@ class NoisePolicy:
     def of_doubt(self, metres: float, radians: float) -> Matrix:
         return np.diag(np.repeat([metres, radians], 3) ** 2)
 
-    def of_step(self, stated: Matrix | None, derived: Matrix, topic: str) -> Matrix:
+    def of_step(self, stated: Matrix | None, derived: Matrix, topic: str) -> tuple[Matrix, bool]:
+        """A covariance, and whether it is only assumed. So for `of_edge` and `of_loop` too."""
         return self._step_noise(*usable(stated, derived, self._settings.planar), topic)
 
-    def of_edge(self, stated: Matrix | None, distance: float, angle: float) -> Matrix:
+    def of_edge(self, stated: Matrix | None, distance: float, angle: float) -> tuple[Matrix, bool]:
         """Odometry that claims a millimetre or less has a placeholder for a covariance, and would outvote any loop."""
         derived = self.of_motion(distance, angle)
         if stated is not None and 0 < max(stated[0, 0], stated[1, 1]) <= _PLACEHOLDER_VARIANCE:
             return self._step_noise(derived, "too small to believe", "edge")
         return self.of_step(stated, derived, "edge")
 
-    def of_loop(self, stated: Matrix | None, topic: str, in_body_frame: bool) -> Matrix:
+    def of_loop(self, stated: Matrix | None, topic: str, in_body_frame: bool) -> tuple[Matrix, bool]:
         settings = self._settings
         if settings.loop_covariance == "ignore":
-            return self._loop
+            return self._loop, True
         if stated is not None and settings.loop_covariance == "rotation_first":
             stated = swap_blocks(stated)
         covariance, flaw = usable(stated, self._loop, settings.planar and in_body_frame)
@@ -83,7 +101,7 @@ class NoisePolicy:
             assumed = f"{settings.loop_translation_sigma:g} m and {settings.loop_rotation_sigma:g} rad"
             text = f"{topic}: a loop's covariance is {flaw}; assuming {assumed} for such loops"
             self._notices.say_once(Fault.COVARIANCE, text, f"{topic} loop {flaw}", expected=flaw == "zero")
-        return covariance
+        return covariance, flaw is not None
 
     def explain_ignoring(self, stated: Matrix | None) -> None:
         flaw = usable(stated, self._loop)[1] or "ignored, since most front ends send a constant or a cumulative one"
@@ -93,8 +111,8 @@ class NoisePolicy:
         )
         self._notices.say_once(Fault.COVARIANCE, text, "odom", expected=True)
 
-    def _step_noise(self, covariance: Matrix, flaw: str | None, topic: str) -> Matrix:
+    def _step_noise(self, covariance: Matrix, flaw: str | None, topic: str) -> tuple[Matrix, bool]:
         if flaw:
             text = f"{topic}: a step's covariance is {flaw}; assuming noise derived from the motion for such steps"
             self._notices.say_once(Fault.COVARIANCE, text, f"{topic} step {flaw}", expected=flaw == "zero")
-        return covariance
+        return covariance, flaw is not None

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from risam_ros.mapping.model.geometry import Matrix, Pose, to_pose3
 from risam_ros.mapping.model.inputs import Fix
-from risam_ros.mapping.model.tables import GrowingArray
+from risam_ros.solver.arrays import GrowingArray
 
 from .alignment import LEAST_FIXES, Alignment, Matches
 from .rows import Place, matches_of, middle_of

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.inputs import Fix
-from risam_ros.mapping.model.tables import GrowingArray
+from risam_ros.solver.arrays import GrowingArray
 
 from .alignment import Matches, best_rotation
 from .factor import covariance_of

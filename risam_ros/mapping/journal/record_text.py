@@ -23,6 +23,7 @@ _KINDS: dict[str, type] = {
     "dismissed": records.Dismissed,
     "override": records.Override,
     "guess": records.Guess,
+    "noise_settings": records.NoiseSettings,
     "loop": inputs.Loop,
     "edge": inputs.Edge,
     "fix": inputs.Fix,

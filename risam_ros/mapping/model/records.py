@@ -6,7 +6,7 @@ and a new field a default, which is what the records of earlier versions mean.
 
 from dataclasses import dataclass
 
-from .geometry import Matrix, Pose
+from .geometry import IDENTITY, Matrix, Pose
 from .inputs import Measurement
 
 
@@ -57,6 +57,8 @@ class Keyframe:
     """Seen from `parent`, or with no parent from the map."""
     covariance: Matrix | None
     """None at the start of a segment: `pose` is then a guess and no measurement."""
+    assumed: bool = False
+    """Whether nobody stated the covariance, so that it is only a first guess."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -96,6 +98,10 @@ class AttachedLoop:
     to_id: int
     pose: Pose
     covariance: Matrix
+    assumed: bool = False
+    from_sensor: Pose = IDENTITY
+    """The frame that the front end measured from, seen from `from_id`."""
+    to_sensor: Pose = IDENTITY
 
 
 @dataclass(frozen=True, slots=True)
@@ -133,5 +139,19 @@ class Guess:
     keyframe_from_body: Pose
 
 
-SolverRecord = NewMap | Keyframe | Link | Dated | Received | AttachedLoop | AttachedFix | Dismissed | Override | Guess
+@dataclass(frozen=True, slots=True)
+class NoiseSettings:
+    """How the covariances that follow are to be read. A map begins with these defaults."""
+
+    gravity: str = "auto"
+    odometry_learnt: tuple[bool, ...] = (True, True, True)
+    """For translation, yaw and tilt: whether an assumed covariance may be learnt, as the user set no sigma."""
+    loop_learnt: tuple[bool, ...] = (True, True, True)
+    odometry_tilt_ratio: float = 1.0
+    """The sigma in roll and pitch that the user set, over that in yaw."""
+    loop_tilt_ratio: float = 1.0
+
+
+GraphRecord = Keyframe | Link | Dated | AttachedLoop
+SolverRecord = NewMap | NoiseSettings | GraphRecord | Received | AttachedFix | Dismissed | Override | Guess
 Record = SolverRecord | Track | Sample | Correction

@@ -161,3 +161,5 @@ class Outline:
     accepted: Matrix
     """Rows of x, y, z: the two ends of each accepted loop."""
     rejected: Matrix
+    slips: Matrix = field(default_factory=lambda: np.empty((0, 3)))
+    """The two ends of each stretch where the odometry slipped."""

@@ -38,6 +38,10 @@ class Spec:
         return value
 
 
+class _FirstGuess(float):
+    """A sigma's default. The same number, given by the user, is kept as set."""
+
+
 def _setting(default: Any, meaning: str, unit: str = "", **limits: Any) -> Any:
     return field(default=default, metadata={"meaning": meaning, "unit": unit, **limits})
 
@@ -70,13 +74,19 @@ class Settings:
         choices=("ignore", "step"),
     )
     odometry_translation_sigma: float = _setting(
-        0.05, "Position drift after 1 m; it grows with the square root of the distance.", "m"
+        _FirstGuess(0.05), "Position drift after 1 m; it grows with the square root of the distance.", "m"
     )
     odometry_rotation_sigma: float = _setting(
-        0.015, "Rotation drift after 1 m; it grows with the square root of the distance.", "rad"
+        _FirstGuess(0.015), "Rotation drift after 1 m; it grows with the square root of the distance.", "rad"
     )
     odometry_turn_sigma: float = _setting(
-        0.02, "Rotation drift after turning 1 rad; it grows with the square root of the angle.", "rad"
+        _FirstGuess(0.02), "Rotation drift after turning 1 rad; it grows with the square root of the angle.", "rad"
+    )
+    odometry_tilt_sigma: float = _setting(0.0, "As `rotation_sigma`, for roll and pitch alone; 0 is the same.", "rad")
+    odometry_gravity: str = _setting(
+        "auto",
+        "`aligned` if the odometry does not drift in roll and pitch, `free` if it does; `auto` decides from the loops.",
+        choices=("auto", "aligned", "free"),
     )
     odometry_jump_distance: float = _setting(
         1.5, "A step longer than this, and out of keeping with the recent ones, is a jump; 0 trusts every step.", "m"
@@ -88,8 +98,13 @@ class Settings:
         "How to read a loop's covariance: `stated` in ROS order, `rotation_first`, or `ignore` it.",
         choices=("stated", "rotation_first", "ignore"),
     )
-    loop_translation_sigma: float = _setting(0.1, "Position noise of a loop that states none.", "m", least=1e-6)
-    loop_rotation_sigma: float = _setting(0.05, "Rotation noise of a loop that states none.", "rad", least=1e-6)
+    loop_translation_sigma: float = _setting(
+        _FirstGuess(0.1), "Position noise of a loop that states none.", "m", least=1e-6
+    )
+    loop_rotation_sigma: float = _setting(
+        _FirstGuess(0.05), "Rotation noise of a loop that states none.", "rad", least=1e-6
+    )
+    loop_tilt_sigma: float = _setting(0.0, "As `rotation_sigma`, for roll and pitch alone; 0 is the same.", "rad")
 
     adapters_kimera_topic: str = _setting("", "Take edges from this Kimera `PoseGraph` topic; empty is off.")
     adapters_rtabmap_topic: str = _setting("", "Take edges from this RTAB-Map `MapGraph` topic; empty is off.")
@@ -117,4 +132,12 @@ def _ros_name(attribute: str) -> str:
     return attribute.replace("_", ".", 1) if attribute.split("_")[0] in _GROUPS else attribute
 
 
-SPECS = tuple(Spec(_ros_name(f.name), f.name, f.default, **f.metadata) for f in fields(Settings))
+def is_first_guess(value: object) -> bool:
+    """Whether this value of a setting is a sigma that the user left to be learnt."""
+    return isinstance(value, _FirstGuess)
+
+
+SPECS = tuple(
+    Spec(_ros_name(f.name), f.name, float(f.default) if isinstance(f.default, float) else f.default, **f.metadata)
+    for f in fields(Settings)
+)

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
+
+from risam_ros.solver.arrays import GrowingArray
 
 from .geometry import Matrix
 from .results import MapEdge, MapKeyframe
@@ -21,29 +23,6 @@ _DIAGONAL = -1
 _EDGE = np.dtype(
     [("from_id", "i4"), ("to_id", "i4"), ("loop_id", "i8"), ("pose", "f8", 7), ("variances", "f8", 6), ("full", "i8")]
 )
-
-
-class GrowingArray:
-    """An array that is appended to. A view of `rows` stays as it is when more are added."""
-
-    def __init__(self, dtype: DTypeLike) -> None:
-        self._room, self._size = np.empty(16, dtype), 0
-
-    def __len__(self) -> int:
-        return self._size
-
-    @property
-    def rows(self) -> NDArray[Any]:
-        return self._room[: self._size]
-
-    def append(self, row: Any) -> None:
-        if self._size == len(self._room):
-            # The system gives the unused half no memory until it is written to.
-            room = np.empty((2 * self._size, *self._room.shape[1:]), self._room.dtype)
-            room[: self._size] = self._room
-            self._room = room
-        self._room[self._size] = row
-        self._size += 1
 
 
 class LazySequence(Sequence[Item]):

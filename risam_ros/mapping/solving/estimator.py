@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,22 +19,25 @@ from risam_ros.mapping.model.geometry import (
     Pose,
     from_gtsam,
     moved,
-    pose_rows,
+    rows_from_matrices,
+    rows_from_planar,
     swap_blocks,
     to_pose2,
     to_pose3,
 )
 from risam_ros.mapping.model.inputs import Fix
-from risam_ros.mapping.model.notices import Notices
+from risam_ros.mapping.model.notices import Notice, Notices
 from risam_ros.mapping.model.records import (
     AttachedFix,
     AttachedLoop,
     Dated,
     Dismissed,
+    GraphRecord,
     Guess,
     Keyframe,
     Link,
     NewMap,
+    NoiseSettings,
     Override,
     Received,
     Record,
@@ -42,12 +45,15 @@ from risam_ros.mapping.model.records import (
 from risam_ros.mapping.model.results import LoopStatus, Outline, Snapshot, Status, status_of
 from risam_ros.mapping.model.tables import Ids
 
+from .findings import Findings
 from .graph import Graph
 from .guesses import GuessJudge
+from .noise_model import NoiseModel
 from .pose_solver import PoseSolver
 from .thinning import PathThinner, thinned_lines
 
 _ANCHOR = np.eye(6) * 1e-6
+_READ_AT_ONCE = 8192
 
 
 class Estimator:
@@ -69,6 +75,10 @@ class Estimator:
         self.georeference = Georeference(start.planar, self.notices)
         self.status_table = self._solver.status_table
         self.guesses = GuessJudge(self.graph, self._solver, self.notices, start.planar, self._rows, self._between)
+        self._noise_model = NoiseModel(start.planar)
+        self._findings = Findings(self._solver, self.graph.stamp_of)
+        self.doubts: tuple[Notice, ...] = ()
+        self.learnt: Mapping[str, float | str] = {}
 
     def extend(self, records: Iterable[Record]) -> None:
         self._queue.extend(records)
@@ -113,8 +123,9 @@ class Estimator:
         path, loops = self._thinner.ids(), self.graph.loops()
         ends, standing = np.column_stack([loops.from_ids, loops.to_ids]), self.status_table.of(loops.loop_ids)
         accepted, rejected = (thinned_lines(ends[standing == s]).ravel() for s in (Status.ACCEPTED, Status.REJECTED))
-        ids, places = np.unique(np.concatenate([path, accepted, rejected]), return_inverse=True)
-        poses, *lines = np.split(self._rows(ids)[places], [len(path), len(path) + len(accepted)])
+        slips = np.array([(slip.from_id, slip.to_id) for slip in self._findings.slips()], np.int64).ravel()
+        ids, places = np.unique(np.concatenate([path, accepted, rejected, slips]), return_inverse=True)
+        poses, *lines = np.split(self._rows(ids)[places], np.cumsum([len(path), len(accepted), len(rejected)]))
         return Outline(self.graph.keyframes["stamp_ns"][path], poses, *(points[:, :3] for points in lines))
 
     def snapshot(self, turned_away: Iterable[LoopStatus] = ()) -> Snapshot:
@@ -124,17 +135,23 @@ class Estimator:
         edges = self.graph.edge_table(self.status_table.of(self.graph.loops().loop_ids))
         loops = sorted([*self.status_table.statuses.values(), *turned_away], key=lambda status: status.id)
         fixes, datum = self.georeference.fixes(), self.georeference.datum
-        return Snapshot(self._planar, keyframes, edges, tuple(loops), fixes=fixes, datum=datum)
+        findings = self._findings.doubts(), self.learnt, self._findings.slips()
+        return Snapshot(self._planar, keyframes, edges, tuple(loops), *findings, fixes=fixes, datum=datum)
 
     def _rows(self, ids: Ids) -> Matrix:
         """The poses of these keyframes in the map frame."""
-        values, map_from_graph = self._estimate(), self.georeference.map_from_graph(self._estimate)
-        # Keyframes have the lowest keys; the georeference's variable comes after them.
-        rows = pose_rows(values, self._planar)[ids]
+        map_from_graph, rows = self.georeference.map_from_graph(self._estimate), np.empty((len(ids), 7))
+        for first in range(0, len(ids), _READ_AT_ONCE):
+            poses = self._solver.risam.pose_matrices(ids[first : first + _READ_AT_ONCE].tolist())
+            if self._planar:
+                part = rows_from_planar(np.column_stack([poses[:, :2, 2], np.arctan2(poses[:, 1, 0], poses[:, 0, 0])]))
+            else:
+                part = rows_from_matrices(poses[:, :3, :3], poses[:, :3, 3])
+            rows[first : first + _READ_AT_ONCE] = part
         return rows if map_from_graph is None else moved(rows, from_gtsam(map_from_graph))
 
     def _solve(self, record: Record) -> Iterator[None]:
-        if isinstance(record, Keyframe | Link | Dated | AttachedLoop):
+        if isinstance(record, GraphRecord):
             self.graph.add(record)
         if isinstance(record, Keyframe):
             yield from self._keyframe(record)
@@ -160,23 +177,38 @@ class Estimator:
             yield from self._take(self.georeference.override(record.id, record.accept))
         elif isinstance(record, Guess):
             yield from self.guesses.add(record)
+        elif isinstance(record, NoiseSettings):
+            self._noise_model.settings = record
         self.guesses.report_changes()
+        if not isinstance(record, Keyframe | Received):
+            self._take_stock()
+
+    def _take_stock(self) -> None:
+        learnt = self._solver.risam.learnt_noise()
+        self.georeference.level = self._noise_model.is_level(learnt)
+        self.learnt = self._noise_model.parameters(learnt)
+        self.doubts = self._findings.report_changes(self.notices, self.learnt)
 
     def _keyframe(self, k: Keyframe) -> Iterator[None]:
-        pose, factor = self._native(k.pose), None
+        pose, factor, hint = self._native(k.pose), None, None
         if k.id == 0:
             prior = gtsam.PriorFactorPose2 if self._planar else gtsam.PriorFactorPose3
             factor = prior(k.id, pose, self._noise(_ANCHOR))
         elif k.parent is not None and k.covariance is not None:
-            factor = self._between(k.parent, k.id, k.pose, k.covariance)
-        yield from self._solver.add_pose(k.id, k.parent, pose, factor)
+            duration_s = max(k.stamp_ns - self.graph.stamp_of(k.parent), 0) / 1e9
+            covariance, hint = self._noise_model.of_step(
+                k.covariance, k.assumed, self.graph.dead_reckoned(k.id), duration_s
+            )
+            factor = self._between(k.parent, k.id, k.pose, covariance)
+        yield from self._solver.add_pose(k.id, k.parent, pose, factor, hint)
 
     def _loop(self, loop: AttachedLoop) -> Iterator[None]:
         status = self.status_table.statuses[loop.id]
         if status.key_from != status.key_to:
             stamps = self.graph.stamp_of(loop.from_id), self.graph.stamp_of(loop.to_id)
             self.status_table.set(replace(status, from_stamp_ns=stamps[0], to_stamp_ns=stamps[1]), announce=False)
-        yield from self._solver.judge(loop.id, self._between(loop.from_id, loop.to_id, loop.pose, loop.covariance))
+        covariance, hint = self._noise_model.of_loop(loop, self.graph.dead_reckoned(loop.to_id))
+        yield from self._solver.judge(loop.id, self._between(loop.from_id, loop.to_id, loop.pose, covariance), hint)
 
     def _fix(self, record: AttachedFix) -> Iterator[None]:
         key = record.keyframe_id

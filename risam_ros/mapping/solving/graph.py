@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from risam_ros.mapping.model.geometry import Matrix, Pose, from_gtsam, to_pose3
 from risam_ros.mapping.model.records import AttachedLoop, Dated, Keyframe, Link
 from risam_ros.mapping.model.results import MapEdge, Status
-from risam_ros.mapping.model.tables import EdgeStore, EdgeTable, GrowingArray, Ids, KeyframeTable
+from risam_ros.mapping.model.tables import EdgeStore, EdgeTable, Ids, KeyframeTable
+from risam_ros.solver.arrays import GrowingArray
 
 _KEYFRAME = np.dtype(
     [("stamp_ns", "i8"), ("key", "u8"), ("dead_reckoned", "f8", 7), ("segment", "i4"), ("keyed", "?")], align=True

@@ -2,13 +2,13 @@
 
 import math
 import time
-from collections.abc import Collection, Generator, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator
 from typing import Any
 
 import gtsam
 
 from risam_ros.mapping.model.results import Status
-from risam_ros.solver import RiSAM, RisamError, RiSAMParams, UpdateResult
+from risam_ros.solver import Hint, RiSAM, RisamError, RiSAMParams, UpdateResult
 
 from .status_table import StatusTable
 
@@ -30,25 +30,27 @@ class PoseSolver:
         self.version = 0
         """Changes whenever the map may have."""
 
-    def add_pose(self, key: int, parent: int | None, pose: Any, factor: Any) -> Iterator[None]:
+    def add_pose(
+        self, key: int, parent: int | None, pose: Any, factor: Any, hint: Hint | None = None
+    ) -> Iterator[None]:
         """A new pose that starts at `pose`, seen from `parent` or else from the map.
 
         `factor` is its odometry or prior. With None it begins a segment, which only loops can place.
         """
         values = gtsam.Values()
         values.insert(key, pose if parent is None else self.risam.estimate(parent).compose(pose))
-        yield from self.add_trusted(factor, values)
+        yield from self.add_trusted(factor, values, hint)
 
-    def add_trusted(self, factor: Any, values: gtsam.Values | None = None) -> Iterator[None]:
-        yield from self._finish(self.risam.update(_graph_of(factor), values, True, budget_ms=self._left_ms()))
+    def add_trusted(self, factor: Any, values: gtsam.Values | None = None, hint: Hint | None = None) -> Iterator[None]:
+        yield from self._finish(self._update(factor, values, True, hint))
 
-    def judge(self, number: int, factor: Any, values: gtsam.Values | None = None) -> Iterator[None]:
+    def judge(self, number: int, factor: Any, hint: Hint | None = None) -> Iterator[None]:
         """Add the loop or fix with that id, which must be in `status_table` already."""
         self.judging = number
         try:
             if number in self._quarantine:
                 raise RisamError("it stopped the solver once")
-            result = self.risam.update(_graph_of(factor), values, False, budget_ms=self._left_ms())
+            result = self._update(factor, None, False, hint)
         except RisamError as error:
             self.status_table.change(number, Status.REFUSED, f"the solver cannot use it: {error}")
             return
@@ -65,7 +67,7 @@ class PoseSolver:
 
     def judge_unlisted(self, factor: Any) -> Generator[None, None, int]:
         """Add an untrusted factor that has no id and no status. Returns the solver's id for it."""
-        result = self.risam.update(_graph_of(factor), None, False, budget_ms=self._left_ms())
+        result = self._update(factor, None, False)
         yield from self._finish(result)
         return result.factor_ids[0]
 
@@ -79,6 +81,16 @@ class PoseSolver:
         if number not in self._factor_of:
             return
         yield from self._finish(self.risam.override(self._factor_of[number], accept, budget_ms=self._left_ms()))
+
+    def ids_of(self, factor_ids: Iterable[int]) -> list[int]:
+        """Of the loops and fixes among these factors, ascending."""
+        return sorted(self._id_of_factor[each] for each in factor_ids if each in self._id_of_factor)
+
+    def _update(
+        self, factor: Any, values: gtsam.Values | None, trusted: bool, hint: Hint | None = None
+    ) -> UpdateResult:
+        hints = None if hint is None else [hint]
+        return self.risam.update(_graph_of(factor), values, trusted, budget_ms=self._left_ms(), hints=hints)
 
     def _finish(self, result: UpdateResult) -> Iterator[None]:
         while True:

@@ -3,7 +3,8 @@
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from risam_ros.mapping import Status
+from risam_ros.mapping import Fault, Status
+from risam_ros.mapping.solving.findings import as_yaml
 from risam_ros.ros.worker.supervisor import Supervisor
 
 from .inputs import Inputs
@@ -40,6 +41,8 @@ class Diagnostics:
             "update_ms_max": round(progress.update_ms[1], 3),
             "overruns": progress.overruns,
             "noise_scale": round(progress.noise_scale, 6),
+            "learnt": as_yaml(progress.learnt),
+            "doubts": " | ".join(map(str, progress.doubts)),
             "worker_restarts": self._supervisor.restarts,
             "warnings": self._log.warnings,
         }
@@ -48,6 +51,8 @@ class Diagnostics:
             level, message = DiagnosticStatus.ERROR, self._journal_writer.failure
         elif self._inputs.silent:
             level, message = DiagnosticStatus.WARN, "no odometry"
+        elif doubt := next((each for each in progress.doubts if each.fault is Fault.DOUBT), None):
+            level, message = DiagnosticStatus.WARN, doubt.text
         elif progress.overruns > self._overruns:
             level, message = DiagnosticStatus.WARN, "the solver overran its budget"
         self._overruns = progress.overruns

@@ -9,20 +9,23 @@ from rclpy.node import Node
 from risam_ros.mapping import Fault, Notice, Settings
 from risam_ros.mapping.model.settings import SPECS
 
+_NAMES = [spec.name for spec in SPECS]
+
 
 def declare_settings(node: Node, say: Callable[[Notice], None]) -> Settings:
     """Raises `InvalidParameterError`, naming the parameter, for a value of the wrong type or out of range."""
-    values = {}
+    # rclpy has no public list of the parameters that the user gave.
+    given, values = getattr(node, "_parameter_overrides", {}), {}
     for spec in SPECS:
         # With ROS's own type check, `budget_ms:=20` would be refused for not being `20.0`.
         descriptor = ParameterDescriptor(
             description=spec.meaning, additional_constraints=spec.unit, read_only=True, dynamic_typing=True
         )
         value = node.declare_parameter(spec.name, spec.default, descriptor).value
-        values[spec.name] = spec.default if value is None else value
-    # rclpy has no public list of the overrides that nothing declared.
-    for name in getattr(node, "_parameter_overrides", ()):
+        if value is not None and (spec.name in given or value != spec.default):
+            values[spec.name] = value
+    for name in given:
         if not node.has_parameter(name) and not name.startswith("qos_overrides."):
-            hint = "".join(f"; did you mean {match}?" for match in get_close_matches(name, values, 1))
+            hint = "".join(f"; did you mean {match}?" for match in get_close_matches(name, _NAMES, 1))
             say(Notice(Fault.PARAMETER, f"there is no parameter {name}, so it has no effect{hint}", name))
     return Settings.from_parameters(values)

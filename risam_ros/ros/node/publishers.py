@@ -26,6 +26,7 @@ class MapPublishers:
         self._status = node.create_publisher(LoopStatusMessage, "~/loop_status", _latched(STATUS_DEPTH))
         self._datum = node.create_publisher(NavSatFix, "~/datum", _latched(1))
         self._datum_said: Datum | None = None
+        self._has_had_slips = False
         self._map_number = 0
         self._said: dict[int, tuple[Status, str]] = {}
 
@@ -44,7 +45,9 @@ class MapPublishers:
     def publish_outline(self, outline: Outline) -> None:
         header = self._header()
         self._path.publish(path_bytes(outline, header))
-        self._markers.publish(marker_bytes(outline, header))
+        # Once RViz has drawn a slip, only an empty marker takes it away.
+        self._has_had_slips |= len(outline.slips) > 0
+        self._markers.publish(marker_bytes(outline, header, self._has_had_slips))
 
     def publish_statuses(self, statuses: Iterable[LoopStatus]) -> None:
         for status in statuses:

@@ -1,5 +1,6 @@
 """What crosses the pipe between the node and its worker, besides lists of records on the way in."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -60,3 +61,5 @@ class Progress:
     outline: Outline | None = None
     datum: Datum | None = None
     notices: list[Notice] = field(default_factory=list)
+    doubts: tuple[Notice, ...] = ()
+    learnt: Mapping[str, float | str] = field(default_factory=dict)

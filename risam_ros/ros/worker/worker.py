@@ -132,6 +132,8 @@ class Worker:
             outline=outline,
             datum=estimator.georeference.datum,
             notices=estimator.notices.take(),
+            doubts=estimator.doubts,
+            learnt=estimator.learnt,
         )
         self._connection.send(progress)
         self._reported_at = time.monotonic()

@@ -6,21 +6,28 @@ import yaml
 
 from risam_ros import InvalidParameterError
 from risam_ros.mapping import Fault, Settings
+from risam_ros.mapping.building.noise import noise_settings
+from risam_ros.mapping.model.records import NoiseSettings
 from risam_ros.mapping.model.settings import SPECS
 
 ROOT = Path(__file__).parents[3]
 
 
-def parameters_in(path):
+def parameters_in(path, uncomment=False):
     def flat(tree, prefix=""):
         for name, value in tree.items():
             yield from flat(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]
 
-    return dict(flat(yaml.safe_load(path.read_text())["/**"]["ros__parameters"]))
+    text = re.sub(r"# (\w+: [\d.]+)$", r"\1", path.read_text(), flags=re.MULTILINE) if uncomment else path.read_text()
+    return dict(flat(yaml.safe_load(text)["/**"]["ros__parameters"]))
 
 
 def test_the_parameter_file_holds_every_parameter_at_its_default():
-    assert parameters_in(ROOT / "config/risam.yaml") == {spec.name: spec.default for spec in SPECS}
+    assert parameters_in(ROOT / "config/risam.yaml", uncomment=True) == {spec.name: spec.default for spec in SPECS}
+
+
+def test_the_parameter_file_leaves_the_noise_to_be_learnt():
+    assert noise_settings(Settings.from_parameters(parameters_in(ROOT / "config/risam.yaml"))) == NoiseSettings()
 
 
 def test_the_manual_lists_every_parameter_with_its_default():

@@ -1,6 +1,6 @@
 """Turns a loop or a fix, as a front end states it, into a constraint on keyframes, or says why it cannot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import gtsam
 import numpy as np
@@ -13,7 +13,6 @@ from risam_ros.mapping.building.odometry.keyframes import Keyframes, Place
 from risam_ros.mapping.gnss.factor import flaw_of_fix
 from risam_ros.mapping.model.geometry import (
     IDENTITY,
-    Matrix,
     Pose,
     flattened,
     flaw_of,
@@ -97,8 +96,9 @@ class Attacher:
         for key in (edge.key_to, edge.key_from):
             if key not in ids:
                 return Need(f"no odometry edge has named key {key} yet", key=key)
-        covariance = self._noise.of_loop(edge.covariance, "edge", in_body_frame=True)
-        return self._unless_repeated(number, ids[edge.key_from], ids[edge.key_to], to_pose3(edge.pose), covariance)
+        covariance, assumed = self._noise.of_loop(edge.covariance, "edge", in_body_frame=True)
+        ends, pose = (ids[edge.key_from], ids[edge.key_to]), from_gtsam(to_pose3(edge.pose))
+        return self._unless_repeated(AttachedLoop(number, *ends, pose, np.array(covariance), assumed))
 
     def _loop(self, number: int, loop: Loop) -> AttachedLoop | Need | Objection:
         places = self._places(loop.from_stamp_ns, loop.to_stamp_ns)
@@ -118,7 +118,8 @@ class Attacher:
         a_from_sensor = a.keyframe_from_body.compose(body_from_sensor_before)
         b_from_sensor = b.keyframe_from_body.compose(body_from_sensor)
         a_from_b = a_from_sensor.compose(to_pose3(loop.pose)).compose(b_from_sensor.inverse())
-        stated = self._noise.of_loop(loop.covariance, "loop_closure", body_from_sensor.equals(gtsam.Pose3(), 1e-9))
+        in_body_frame = body_from_sensor.equals(gtsam.Pose3(), 1e-9)
+        stated, assumed = self._noise.of_loop(loop.covariance, "loop_closure", in_body_frame)
         covariance = transform_covariance(stated, b_from_sensor)
         # The odometry from each keyframe to the loop's own time is uncertain too.
         for place, b_from_keyframe in ((a, a_from_b.inverse()), (b, gtsam.Pose3())):
@@ -126,7 +127,8 @@ class Attacher:
                 motion = separation(IDENTITY, from_gtsam(place.keyframe_from_body))
                 b_from_body = b_from_keyframe.compose(place.keyframe_from_body)
                 covariance += transform_covariance(self._noise.of_motion(*motion), b_from_body)
-        return self._unless_repeated(number, a.keyframe, b.keyframe, a_from_b, covariance)
+        pose, *sensors = map(from_gtsam, (a_from_b, a_from_sensor, b_from_sensor))
+        return self._unless_repeated(AttachedLoop(number, a.keyframe, b.keyframe, pose, covariance, assumed, *sensors))
 
     def _fix(self, number: int, fix: Fix) -> AttachedFix | Need | Objection:
         places = self._places(fix.stamp_ns)
@@ -192,15 +194,14 @@ class Attacher:
             extrinsics.append(extrinsic)
         return extrinsics
 
-    def _unless_repeated(
-        self, number: int, a: int, b: int, a_from_b: gtsam.Pose3, covariance: Matrix
-    ) -> AttachedLoop | Objection:
-        pose = flattened(from_gtsam(a_from_b)) if self._settings.planar else from_gtsam(a_from_b)
-        if reason := self._repeats.find(a, b, pose):
+    def _unless_repeated(self, loop: AttachedLoop) -> AttachedLoop | Objection:
+        if self._settings.planar:
+            loop = replace(loop, pose=flattened(loop.pose))
+        if reason := self._repeats.find(loop.from_id, loop.to_id, loop.pose):
             return Objection(reason, "repeat")
-        if self._repeats.count(a, b) >= MOST_PER_PAIR:
+        if self._repeats.count(loop.from_id, loop.to_id) >= MOST_PER_PAIR:
             return Objection(f"its two keyframes have the limit of {MOST_PER_PAIR} different loops", "crowded")
-        return AttachedLoop(number, a, b, pose, np.array(covariance))
+        return loop
 
 
 def _inverse(pose: Pose) -> Pose:

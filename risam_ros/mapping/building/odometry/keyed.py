@@ -112,9 +112,10 @@ class KeyedOdometry:
         if self._flag.is_raised(edge.covariance):
             self._lost(edge, pose, a, b)
             return []
-        covariance = self._noise.of_edge(edge.covariance, *separation(IDENTITY, pose))
+        covariance, assumed = self._noise.of_edge(edge.covariance, *separation(IDENTITY, pose))
         if b is None:
-            self._keyframes.make(edge.stamp_ns, edge.key_to, self.begin(edge) if a is None else a, pose, covariance)
+            parent = self.begin(edge) if a is None else a
+            self._keyframes.make(edge.stamp_ns, edge.key_to, parent, pose, covariance, assumed)
         elif a is None:
             step = to_pose3(pose)
             self._name_start(edge, b, from_gtsam(step.inverse()), transform_covariance(covariance, step))

@@ -55,6 +55,7 @@ class Keyframes:
         self._newest_pose = IDENTITY
         self._previous_pose = IDENTITY
         self._drift: Matrix | None = None
+        self._is_drift_assumed = False
         self._slack: Matrix | None = None
         self._journalled_correction = IDENTITY
         self._unplaced_correction: tuple[int, Pose] | None = None
@@ -94,8 +95,16 @@ class Keyframes:
         if self._unplaced_correction:
             self.correct(*self._unplaced_correction)
 
-    def make(self, stamp_ns: int, key: int | None, parent: int | None, pose: Pose, covariance: Matrix | None) -> int:
-        self._emit(Keyframe(len(self.stamps), stamp_ns, key, parent, pose, covariance))
+    def make(
+        self,
+        stamp_ns: int,
+        key: int | None,
+        parent: int | None,
+        pose: Pose,
+        covariance: Matrix | None,
+        assumed: bool = False,
+    ) -> int:
+        self._emit(Keyframe(len(self.stamps), stamp_ns, key, parent, pose, covariance, assumed))
         if self._of_odom and self._of_edges and self._settings.keyframe_from_odom:
             text = (
                 "keyframes are coming from both odom and edge, and make two separate chains; "
@@ -181,7 +190,10 @@ class Keyframes:
             if self._slack is not None:
                 derived += self._slack
             step = from_gtsam(to_pose3(self._newest_pose).between(to_pose3(message.pose)))
-            self.make(message.stamp_ns, None, parent, step, derived if self._drift is None else self._drift)
+            if self._drift is None:
+                self.make(message.stamp_ns, None, parent, step, derived, assumed=self._slack is None)
+            else:
+                self.make(message.stamp_ns, None, parent, step, self._drift, self._is_drift_assumed)
             self._drift = self._slack = None
 
     def _mark(self) -> None:
@@ -192,7 +204,8 @@ class Keyframes:
         derived = self._noise.of_motion(*separation(self._previous_pose, message.pose))
         before = np.zeros((6, 6)) if self._drift is None else self._drift
         new_from_old = to_pose3(message.pose).between(to_pose3(self._previous_pose))
-        step_covariance = self._noise.of_step(message.covariance, derived, "odom")
+        step_covariance, assumed = self._noise.of_step(message.covariance, derived, "odom")
+        self._is_drift_assumed = assumed and (self._drift is None or self._is_drift_assumed)
         self._drift = transform_covariance(before, new_from_old) + step_covariance
 
     def _date(self, keyframe: int, stamp_ns: int) -> None:

@@ -3,7 +3,7 @@
 from risam_ros.mapping.model.geometry import Pose
 from risam_ros.mapping.model.odometry_log import ROW, OdometryLog
 from risam_ros.mapping.model.records import NewMap, Record, Sample, Track
-from risam_ros.mapping.model.tables import GrowingArray
+from risam_ros.solver.arrays import GrowingArray
 
 
 class OdometryRecorder:

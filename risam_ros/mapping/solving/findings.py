@@ -1,0 +1,76 @@
+"""What the solver has found out about a map, in the user's terms: doubts, slips and learnt noise."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from risam_ros import solver
+from risam_ros.mapping.model.notices import Fault, Notice, Notices, seconds
+from risam_ros.mapping.model.results import Slip
+
+from .pose_solver import PoseSolver
+
+
+class Findings:
+    def __init__(self, pose_solver: PoseSolver, stamp_of: Callable[[int], int] | None = None) -> None:
+        """`stamp_of` gives a keyframe's time. Without it, places are named by their keys."""
+        self._solver, self._stamp_of = pose_solver, stamp_of
+        self._told: set[str] = set()
+        self._told_learnt: Mapping[str, float | str] = {}
+
+    def doubts(self) -> tuple[Notice, ...]:
+        """Those that stand now, with one for each slip."""
+        risam = self._solver.risam
+        return *filter(None, map(self._of_doubt, risam.doubts())), *map(self._of_slip, risam.slips())
+
+    def slips(self) -> tuple[Slip, ...]:
+        stamp_of = self._stamp_of or (lambda key: 0)
+        ends = [(slip.from_key, slip.to_key) for slip in self._solver.risam.slips()]
+        return tuple(Slip(a, b, stamp_of(a), stamp_of(b)) for a, b in ends)
+
+    def report_changes(self, notices: Notices, learnt: Mapping[str, float | str]) -> tuple[Notice, ...]:
+        """Say what has arisen or passed since the last call. Returns `doubts`."""
+        doubts = self.doubts()
+        standing = {doubt.cause: doubt for doubt in doubts}
+        for cause in sorted(standing.keys() - self._told):
+            notices.say(standing[cause].fault, standing[cause].text, cause)
+        for cause in sorted(self._told - standing.keys()):
+            notices.say(Fault.DOUBT, f"later loops have settled the doubt ({cause})", f"settled {cause}", expected=True)
+        self._told = set(standing)
+        if learnt and learnt != self._told_learnt:
+            self._told_learnt = learnt
+            notices.say(Fault.LEARNT, f"learnt so far: {as_yaml(learnt)}", as_yaml(learnt), expected=True)
+        return doubts
+
+    def _of_doubt(self, doubt: solver.Doubt) -> Notice | None:
+        ids = self._solver.ids_of(doubt.factor_ids)
+        if doubt.factor_ids and not ids:
+            return None  # It is about an initial pose, which has notices of its own.
+        which = f"ids {ids[0]} to {ids[-1]}" if len(ids) > 3 else f"id {', '.join(map(str, ids))}"
+        text = f"the map is in doubt: {doubt.text}"
+        return Notice(Fault.DOUBT, f"{text} ({which})" if ids else text, doubt.concern.value)
+
+    def _of_slip(self, slip: solver.Slip) -> Notice:
+        a, b = (
+            seconds(self._stamp_of(key)) if self._stamp_of else f"pose {key}" for key in (slip.from_key, slip.to_key)
+        )
+        x, y = self._solver.risam.estimate(slip.from_key).translation()[:2]
+        errors = (
+            [f"{abs(slip.metres):.1f} m too {'little' if slip.metres > 0 else 'much'} motion"] if slip.metres else []
+        )
+        errors += [f"a turn that is wrong by {abs(math.degrees(slip.radians)):.0f} degrees"] if slip.radians else []
+        text = (
+            f"the odometry slipped between {a} and {b}, near ({x:.1f}, {y:.1f}): loops that agree with each other "
+            f"show {' and '.join(errors)}; that stretch was loosened to let them in, so check the map there"
+        )
+        return Notice(Fault.SLIP, text, f"slip from {a}")
+
+
+def as_yaml(parameters: Mapping[str, float | str]) -> str:
+    """On one line that can follow `ros__parameters:`. YAML takes 1e-05 for text, so there are no exponents."""
+    texts = (
+        value if isinstance(value, str) else np.format_float_positional(value, trim="0")
+        for value in parameters.values()
+    )
+    return "{" + ", ".join(f"{name}: {text}" for name, text in zip(parameters, texts, strict=True)) + "}"
