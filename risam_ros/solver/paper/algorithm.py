@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import gtsam
 
 from ..chi2 import chi2_quantile
+from ..compat import dims
 from ..kernel import MU_FINAL, next_mu
 from .anchors import hold
 from .line_search import Cost, DogLeg
@@ -38,7 +39,7 @@ def graduated_isam2_update(
     problem.weigh(affected)
     solution = tree.update(problem.linearize(affected + moved), newest)
     if solution is None:  # A known inlier has lost its rank, so no variable is sure to be determined.
-        solution = tree.update({~key: hold(key, dim) for key, dim in problem.estimate.dims().items()}, newest)
+        solution = tree.update({~key: hold(key, dim) for key, dim in dims(problem.estimate).items()}, newest)
     return problem.delta if solution is None else solution, [term for term in affected if term.mu < MU_FINAL]
 
 

@@ -9,7 +9,7 @@ import gtsam
 import numpy as np
 
 from risam_ros.solver.arrays import Matrix
-from risam_ros.solver.compat import extract, stacked
+from risam_ros.solver.compat import extract, joint_covariance, key_list, stacked
 from risam_ros.solver.engine import Measurement
 from risam_ros.solver.gtsam_errors import GTSAM_ERRORS
 from risam_ros.solver.variables import factor_graph, value_at
@@ -77,20 +77,17 @@ class Tree:
         for measurement in remove:
             del self.measurements[measurement.id]
         slots = [self._slots.pop(m.id) for m in remove if m.id in self._slots]
-        graph, lifted = gtsam.NonlinearFactorGraph(), None
+        graph = gtsam.NonlinearFactorGraph()
         for measurement in add:
             self.measurements[measurement.id] = measurement
             graph.add(measurement.factor)
-        if len(last) > 1:
-            lifted = gtsam.KeyList()
-            for key in itertools.chain(*last):
-                lifted.push_back(key)
+        lifted = key_list(itertools.chain(*last) if len(last) > 1 else ())
         if self._qr_left > 0:
             self._qr_left -= self.eliminated
             if self._qr_left <= 0:
                 self._factorize_by("CHOLESKY")
         try:
-            result = self._isam.update(graph, values, slots, _groups(last), None, lifted, relinearize)
+            result = self._isam.update(graph, values, slots, _groups(last), key_list(), lifted, relinearize)
             if math.isfinite(self._isam.getDelta().at(last[-1][-1])[0]):
                 self._slots.update(zip([m.id for m in add], result.getNewFactorsIndices(), strict=True))
                 self.eliminated = result.getVariablesReeliminated()
@@ -149,7 +146,7 @@ class Tree:
     def joint_covariance(self, keys: list[int]) -> Matrix | None:
         """In the order of `keys`. Cheap only near the root. None if it cannot be computed."""
         try:
-            covariance: Matrix = self._isam.jointMarginalCovariance(keys).fullMatrix()
+            covariance = joint_covariance(self._isam, keys)
         except GTSAM_ERRORS:
             return None
         return covariance if np.isfinite(covariance).all() else None
