@@ -7,12 +7,14 @@ has caught up must publish them all. At the end its path must be the one that th
 """
 
 import argparse
+import multiprocessing
 import os
 import signal
 import sys
 import tempfile
 import time
 from collections import Counter, deque
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -111,26 +113,34 @@ class Trial:
             sys.exit("the node's path is not the one that its journal gives offline")
 
 
+def patrol(kills: int, seed: int) -> tuple[Counter[str], int, int]:
+    """Returns the kills, and how many keyframes and verdicts had been published."""
+    start_ros()
+    with tempfile.TemporaryDirectory() as folder:
+        trial = Trial(Path(folder, "map.db"), seed)
+        while trial.kills.total() < kills:
+            trial.live(kills)
+        trial.finish()
+    return trial.kills, len(trial.stamps), len(trial.ids)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--per-journal", type=int, default=25, help="kills, after which a new patrol begins")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    start_ros()
     kills = Counter[str]()
     while (left := args.kills - kills.total()) > 0:
-        with tempfile.TemporaryDirectory() as folder:
-            trial = Trial(Path(folder, "map.db"), args.seed + kills.total())
-            while trial.kills.total() < min(left, args.per_journal):
-                trial.live(min(left, args.per_journal))
-            trial.finish()
-        kills += trial.kills
-        print(
-            f"{kills.total()} kills so far {dict(kills)}: this patrol's {len(trial.stamps)} published keyframes and "
-            f"{len(trial.ids)} verdicts are all there",
-            flush=True,
-        )
+        # Now and then a listener crashes when its peer is killed, so each patrol has a process of its own.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            try:
+                more, keyframes, verdicts = pool.submit(patrol, min(left, args.per_journal), args.seed + left).result()
+            except BrokenProcessPool:
+                print("the probe crashed; beginning this patrol again", flush=True)
+                continue
+        kills += more
+        print(f"{kills.total()} kills {dict(kills)}; kept {keyframes} keyframes and {verdicts} verdicts", flush=True)
 
 
 if __name__ == "__main__":
