@@ -126,16 +126,19 @@ def test_a_directory_is_no_journal(tmp_path):
         Journal(tmp_path)
 
 
-def test_a_version_1_file_opens_and_can_be_continued(tmp_path):
-    """The file holds every kind of record. Never make it again: it stands for those on users' disks."""
-    path = Path(shutil.copy(Path(__file__).with_name("journal_v1.sqlite"), tmp_path))
-    assert len({type(record) for number in (1, 2) for record in read_journal(path, number)}) == 12
+@pytest.mark.parametrize(("version", "kinds"), [(1, 12), (2, 14)])
+def test_a_file_of_each_version_opens_and_can_be_continued(tmp_path, version, kinds):
+    """Each holds every kind of record. Never make them again: they stand for those on users' disks."""
+    path = Path(shutil.copy(Path(__file__).with_name(f"journal_v{version}.sqlite"), tmp_path))
+    assert contents(path)[0] == version
+    assert len({type(record) for number in (1, 2) for record in read_journal(path, number)}) == kinds
     keyed = solved(path, 1)
     assert [k.key for k in keyed.keyframes] == [2**63 + i for i in range(5)]
     assert [(s.source, s.status) for s in keyed.loops] == [(Source.EDGE, Status.ACCEPTED)]
 
-    messages = odometry(40, drift=0)
-    record(path, messages[30:], [loop(0, 36)])
+    # In version 2 an initial pose has placed a second run, and that is the one to go on with.
+    messages = odometry(40, drift=0)[30:] if version == 1 else odometry(2 * LAP + 40, 2 * LAP + 10, drift=0)[12:]
+    record(path, messages, [loop(0, 36 if version == 1 else 2 * LAP + 36)])
     snapshot = solved(path)
     assert worst_error((k.stamp_ns, k.pose[:3]) for k in snapshot.keyframes) < 0.01
     assert [(s.source.name, s.status.name) for s in snapshot.loops] == [

@@ -8,7 +8,7 @@ from typing import get_args
 
 import pytest
 
-from risam_ros.mapping.journal.record_text import decode, encode, names_of
+from risam_ros.mapping.journal.record_text import decode, encode
 from risam_ros.mapping.model.inputs import Measurement
 from risam_ros.mapping.model.records import Received, Record
 
@@ -27,10 +27,12 @@ def within(stored, written):
     return {key: within(stored[key], written[key]) for key in stored} if isinstance(stored, dict) else written
 
 
-def test_every_kind_of_record_has_a_name_and_the_stored_journals_hold_every_measurement(rows):
+def test_the_stored_journals_hold_every_kind_of_record_and_measurement_with_every_field(rows):
     records = [decode(*row) for row in rows]
-    assert {kind for kind, _ in rows} <= names_of(Record)
+    assert {type(record) for record in records} == set(get_args(Record)), "a new kind needs a journal_v*.sqlite"
     assert {type(r.measurement) for r in records if isinstance(r, Received)} == set(get_args(Measurement))
+    stored = {(kind, name) for kind, data in rows for name in json.loads(data)}
+    assert {(kind, name) for kind, data in map(encode, records) for name in json.loads(data)} == stored
 
 
 def test_every_stored_field_is_read_and_written_back_under_its_name(rows):
