@@ -87,7 +87,7 @@ class Matches:
         variances = share * self.sigmas**2 + (_DRIFT * _spread(self.track)) ** 2
         return np.asarray((self.errors(ground_from_track) ** 2 / variances).sum(axis=1))
 
-    def misfit(self, up: Matrix | None) -> float:
+    def misfit(self, up: Matrix) -> float:
         return float(self.chi2(self.fit(up), self.lasting[:, None]).mean())
 
     def agreeing(self, up: Matrix | None) -> NDArray[np.intp]:
@@ -123,7 +123,8 @@ def realign(matches: Matches, up: Matrix, planar: bool) -> Alignment | None:
         if (agreeing := _consensus(matches, size, up)) is None:
             continue
         good = matches[agreeing]
-        if good.misfit(up) >= good.misfit(None) + _RULED_OUT:
+        free = good.fit(None).rotation().matrix()[2]
+        if _is_worse(good.misfit(up), min(good.misfit(free), good.misfit(nearest_axis(free))), _RULED_OUT):
             better = _likeliest(good, _ups(good, [Z_UP, _CAMERA_UP], planar))
             is_new = better @ up < _SAME_UP and (is_axis(better) or len(good) >= _LEAST_TO_TILT)
             if is_new and len(matches.agreeing(better)) >= len(matches.agreeing(up)):
@@ -179,7 +180,12 @@ def _ups(matches: Matches, usual_ups: list[Matrix], planar: bool) -> list[Matrix
 
 def _likeliest(matches: Matches, ups: list[Matrix]) -> Matrix:
     misfits = [matches.misfit(up) for up in ups]
-    return next(up for up, misfit in zip(ups, misfits, strict=True) if misfit <= min(misfits) + _AS_GOOD)
+    return next(up for up, misfit in zip(ups, misfits, strict=True) if not _is_worse(misfit, min(misfits), _AS_GOOD))
+
+
+def _is_worse(misfit: float, least: float, margin: float) -> bool:
+    """Where even the best fit is poor, the errors are larger than stated, and the margin grows with them."""
+    return misfit > least + margin * max(least, 1)
 
 
 def _spread(points: Matrix) -> float:

@@ -244,14 +244,16 @@ class Georeference:
             else:
                 yield Withhold(placed.id, Status.WAITING, WAITS_FOR_FIXES)
 
-    def _give(self, placed: PlacedFix, white: float, wander: float) -> Iterator[Step]:
+    def _give(self, placed: PlacedFix, white: float, wander: float, height_wander: float) -> Iterator[Step]:
         measured, size = self._position(placed), 2 if self._planar else 3
         root = np.linalg.cholesky(covariance_of(placed.fix, len(measured)))
         if self._mirrored:
             measured[1], root[1] = -measured[1], -root[1]
-        weights, new = self._wander.at(placed.fix.stamp_ns)
+        chain = tuple(max(math.floor(math.log2(each)), 0) for each in (wander, height_wander))
+        weights, new = self._wander.at(placed.fix.stamp_ns, chain)
         yield from new
-        gains = {key: weight * wander * root @ np.eye(len(root), size) for key, weight in weights.items()}
+        gain = root @ np.diag([wander, wander, height_wander])[: len(root), :size]
+        gains = {key: weight * gain for key, weight in weights.items()}
         antenna, covariance = np.array(placed.antenna[:size], float), white**2 * root @ root.T
         yield Judge(placed.id, fix_factor(self._ground, placed.key, antenna, measured, covariance, gains))
 

@@ -38,6 +38,8 @@ def matches_of(rows: Rows, planar: bool, scales: Matrix, origin: Place | None = 
     ground = np.column_stack(pymap3d.ecef2enu(*rows["surface"].T, *(origin or middle_of(rows))))
     sigmas, known = rows["sigmas"] * scales[:, None], np.isfinite(rows["altitude"])
     ground[:, 2] += np.where(known, rows["altitude"], np.median(rows["altitude"][known]) if known.any() else 0.0)
+    # Receivers report hills of tens of metres on flat ground, and state an error of two.
+    sigmas[:, 2] = np.hypot(sigmas[:, 2], 1.5 * np.median(np.abs(ground[:, 2] - np.median(ground[:, 2]))))
     sigmas[~known | planar, 2] = np.inf
     if planar:
         ground[:, 2] = np.median(ground[:, 2])

@@ -21,12 +21,12 @@ _REWEIGHED = 1.9
 """A fix is given again if its error turns out this many times larger or smaller than was thought."""
 _ROW = np.dtype(
     [
-        ("errors", "f4", 2),  # White and wander, as in `Grades`.
+        ("errors", "f4", 3),  # White, wander and height wander, as in `Grades`.
         ("left_out", "?"),
         ("in_line", "?"),
         ("forced", "?"),
         ("state", "i1"),
-        ("given_errors", "f4", 2),
+        ("given_errors", "f4", 3),
     ]
 )
 
@@ -72,10 +72,11 @@ class Segment:
         self.fixes.append(placed)
         self._rows.append(np.zeros((), _ROW))
         antenna = np.array(placed.antenna, float) * (1, 1, not self._planar)
-        self._stretches.add(placed.fix, to_pose3(placed.dead_reckoned).transformFrom(antenna))
+        up = self.alignment.up if self.alignment else None
+        self._stretches.add(placed.fix, to_pose3(placed.dead_reckoned).transformFrom(antenna), up)
         grades = self._stretches.grades()
         rows = self.rows[-REVISED:]
-        rows["errors"] = np.column_stack([grades.white, grades.wander])
+        rows["errors"] = np.column_stack([grades.white, grades.wander, grades.height_wander])
         rows["left_out"], rows["in_line"] = grades.left_out, grades.in_line
 
     def sound(self) -> Indices:
@@ -87,7 +88,7 @@ class Segment:
         return middle_of(self._stretches.rows[chosen])
 
     def matches(self, chosen: Indices, origin: Place) -> Matches:
-        white, wander = self.rows["errors"][chosen].T.astype(float)
+        white, wander, _ = self.rows["errors"][chosen].T.astype(float)
         scales = np.maximum(white, 1)
         matches = matches_of(self._stretches.rows[chosen], self._planar, scales, origin)
         return replace(matches, lasting=(wander**2 + white**2 / LEAST_FIXES) / scales**2)
@@ -109,6 +110,10 @@ class Segment:
             wanted[rows["forced"]] = GIVEN
         ratios = rows["given_errors"] / rows["errors"]
         stale = (rows["state"] == GIVEN) & ((ratios > _REWEIGHED) | (ratios < 1 / _REWEIGHED)).any(axis=1)
+        taken_back = np.flatnonzero((rows["state"] == GIVEN) & (wanted == LEFT_OUT))
+        if len(taken_back) >= LEAST_FIXES:
+            # The later fixes were judged against a map that these had bent.
+            stale[taken_back[0] :] = rows["state"][taken_back[0] :] == GIVEN
         # Out first, from the newest back. Then in, the likeliest first, as each is tested against those before it.
         out = np.flatnonzero(stale | ((wanted != GIVEN) & (wanted != rows["state"])))[::-1]
         due = np.flatnonzero((wanted == GIVEN) & (stale | (rows["state"] != GIVEN)))

@@ -20,6 +20,7 @@ from .factor import covariance_of
 from .jumps import Jumps
 from .noise_scale import NoiseScale
 from .rows import JUMP_CHI2, ROW, Rows, matches_of
+from .wander import CORRELATION_S
 
 REVISED = 512
 """How many of the newest fixes can still be graded anew."""
@@ -42,7 +43,8 @@ class Grades:
     white: Matrix
     """The error that is new with each fix."""
     wander: Matrix
-    """The error that changes slowly."""
+    """The horizontal error that changes slowly."""
+    height_wander: Matrix
     left_out: NDArray[np.bool_]
     in_line: NDArray[np.bool_]
     """Whether the step from the fix before, or to the one after, agrees with the odometry."""
@@ -54,7 +56,7 @@ class Stretches:
     def __init__(self, planar: bool) -> None:
         self._planar = planar
         self._rows = GrowingArray(ROW)
-        self._scatter, self._stray = NoiseScale(), NoiseScale()
+        self._scatter, self._stray, self._height_stray = NoiseScale(), NoiseScale(), NoiseScale()
         self._jumps = Jumps(planar)
         self._following: dict[tuple[int, int], bool] = {}
 
@@ -62,7 +64,8 @@ class Stretches:
     def rows(self) -> Rows:
         return self._rows.rows
 
-    def add(self, fix: Fix, track: Matrix) -> None:
+    def add(self, fix: Fix, track: Matrix, up: Matrix | None = None) -> None:
+        """`track` is the antenna by odometry, and `up` the vertical in that frame if it is known."""
         self._rows.append(np.zeros((), ROW))
         near = self.rows[-1 - _NEIGHBOURS :]
         row = near[-1]
@@ -70,8 +73,8 @@ class Stretches:
         row["surface"] = pymap3d.geodetic2ecef(fix.latitude, fix.longitude, 0.0)
         row["sigmas"], row["chi2"] = np.sqrt(covariance_of(fix, 3).diagonal()), math.nan
         if len(near) == 1:
-            self._scatter.add(0.0, 0)
-            self._stray.add(0.0, 0)
+            for scale in (self._scatter, self._stray, self._height_stray):
+                scale.add(0.0, 0)
             return
         before = near[-2]
         row["travel"] = before["travel"] + math.dist(track, before["track"])
@@ -80,6 +83,7 @@ class Stretches:
         row["step"] = east, north, np.nan_to_num(rise)
         self._test_step(near, 2 if math.isnan(rise) else 3)
         self._test_distance(near[0], row)
+        self._test_height(near[0], row, up)
         self._jumps.look(self.rows, max(float(self._scatter.since(-1)[0]), 1))
 
     def grades(self) -> Grades:
@@ -87,9 +91,14 @@ class Stretches:
         first = max(len(self.rows) - 2 * REVISED, 0)
         rows = self.rows[first:]
         white = _both_ways(self._scatter.since(first), 1)
-        worst = np.maximum(white, _both_ways(self._stray.since(first), _NEIGHBOURS))
+        strays = [_both_ways(scale.since(first), _NEIGHBOURS) for scale in (self._stray, self._height_stray)]
+        worst = np.maximum(white, strays[0])
         # What the scatter leaves of the stated variance wanders. A receiver that claims too much may be off by more.
         wander = np.where(worst < _BAD, np.sqrt(np.maximum(1 - white**2, white**2 / 4)), 2 * worst)
+        # And it wanders at least so far as explains the straying, of which only a part shows over a few fixes.
+        lag_s = _NEIGHBOURS * np.median(np.abs(np.diff(rows["time"]))) if len(rows) > 1 else CORRELATION_S
+        shown = 1 - math.exp(-max(lag_s, 1.0) / CORRELATION_S)
+        wander, height = (np.maximum(wander, np.sqrt(np.maximum(s**2 - white**2, 0) / shown)) for s in strays)
         left_out = worst > _BAD
         known, self._following = self._following, {}
         for start, end in runs(left_out):
@@ -101,7 +110,8 @@ class Stretches:
         left_out |= self._jumps.offset(first, len(rows))
         agrees = rows["chi2"] < JUMP_CHI2 * white**2
         in_line = agrees | np.append(agrees[1:], False)
-        return Grades(white[-REVISED:], wander[-REVISED:], left_out[-REVISED:], in_line[-REVISED:])
+        new = slice(-REVISED, None)
+        return Grades(white[new], wander[new], np.maximum(wander, height)[new], left_out[new], in_line[new])
 
     def _rise(self, before: np.void, after: np.void) -> float:
         return math.nan if self._planar else float(after["altitude"] - before["altitude"])
@@ -133,6 +143,15 @@ class Stretches:
         drift = _STRAY_DRIFT * (new["travel"] - old["travel"])
         variance = (1 - steep) * max(east, north) + steep * up + drift**2
         self._stray.add((distance - math.dist(old["track"], new["track"])) ** 2 / variance, 1)
+
+    def _test_height(self, old: np.void, new: np.void, up: Matrix | None) -> None:
+        """Altitudes are often far worse than stated while the rest of a fix is good."""
+        rise = self._rise(old, new)
+        if up is None or math.isnan(rise):
+            self._height_stray.add(0.0, 0)
+            return
+        variance = old["sigmas"][2] ** 2 + new["sigmas"][2] ** 2 + (_STEP_DRIFT * (new["travel"] - old["travel"])) ** 2
+        self._height_stray.add((rise - up @ (new["track"] - old["track"])) ** 2 / variance, 1)
 
 
 def runs(flags: NDArray[np.bool_]) -> list[list[int]]:

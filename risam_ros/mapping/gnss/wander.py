@@ -6,6 +6,7 @@ Each fix scales it by its own covariance. So a minute of fixes places the map li
 
 import bisect
 import math
+from collections.abc import Hashable
 
 import gtsam
 import numpy as np
@@ -14,7 +15,7 @@ from risam_ros.mapping.model.geometry import Matrix
 
 from .steps import Trust
 
-_CORRELATION_S = 60.0
+CORRELATION_S = 60.0
 _KNOT_S = 10.0
 """What the lines miss at this spacing is less than the least white noise that a fix is given."""
 
@@ -22,25 +23,29 @@ _KNOT_S = 10.0
 class Wander:
     def __init__(self, size: int) -> None:
         self._size = size
-        self._knots: list[int] = []
-        self._keys: dict[int, int] = {}
+        self._chains: dict[Hashable, list[int]] = {}
+        self._keys: dict[tuple[Hashable, int], int] = {}
 
-    def at(self, stamp_ns: int) -> tuple[dict[int, float], list[Trust]]:
-        """The weight of each variable at that time, by key, and what brings in those that are new."""
+    def at(self, stamp_ns: int, chain: Hashable) -> tuple[dict[int, float], list[Trust]]:
+        """The weight of each variable at that time, by key, and what brings in those that are new.
+
+        Each `chain` is a process of its own. Were fixes with unlike scales on one, they would pin it to zero.
+        """
         knot, past = divmod(stamp_ns, round(_KNOT_S * 1e9))
-        new = [self._begin(each) for each in (knot, knot + 1) if each not in self._keys]
+        new = [self._begin(chain, each) for each in (knot, knot + 1) if (chain, each) not in self._keys]
         share = past / (_KNOT_S * 1e9)
-        return {self._keys[knot]: 1 - share, self._keys[knot + 1]: share}, new
+        return {self._keys[chain, knot]: 1 - share, self._keys[chain, knot + 1]: share}, new
 
-    def _begin(self, knot: int) -> Trust:
-        key = self._keys[knot] = gtsam.symbol("w", len(self._keys))
-        place = bisect.bisect(self._knots, knot)
+    def _begin(self, chain: Hashable, knot: int) -> Trust:
+        key = self._keys[chain, knot] = gtsam.symbol("w", len(self._keys))
+        knots = self._chains.setdefault(chain, [])
+        place = bisect.bisect(knots, knot)
         weights, kept = {key: 1.0}, 0.0
-        if neighbours := self._knots[max(place - 1, 0) : place + 1]:
+        if neighbours := knots[max(place - 1, 0) : place + 1]:
             nearest = min(neighbours, key=lambda other: abs(other - knot))
-            kept = math.exp(-abs(nearest - knot) * _KNOT_S / _CORRELATION_S)
-            weights[self._keys[nearest]] = -kept
-        self._knots.insert(place, knot)
+            kept = math.exp(-abs(nearest - knot) * _KNOT_S / CORRELATION_S)
+            weights[self._keys[chain, nearest]] = -kept
+        knots.insert(place, knot)
         values = gtsam.Values()
         values.insert(key, np.zeros(self._size))
         return Trust(_sum_factor(weights, self._size, math.sqrt(1 - kept**2)), values)

@@ -73,6 +73,14 @@ def test_errors_that_wander_do_not_tilt_a_level_map():
     assert block.worst_tilt(run.mapper.snapshot()) < 1
 
 
+def test_heights_that_are_far_worse_than_stated_do_not_turn_the_map_over():
+    hill = np.outer(30 * np.tanh((np.arange(COUNT) - 20) / 8), [0, 0, 1])
+    run = block.drive(block.places(COUNT) + block.wandering(COUNT, 2 * block.SIGMAS, 60) + hill)
+    assert not any("up is along" in text for text in run.said(Fault.FRAME))
+    assert block.worst_tilt(run.mapper.snapshot()) < 10
+    assert block.error(run.mapper.snapshot(), axes=2) < 2
+
+
 def test_odometry_that_knows_gravity_holds_the_ground_level_for_as_long_as_that_is_said():
     sloping = GOOD + np.outer(GOOD[:, 1], [0, 0, 0.04])
     estimator, records = estimator_of(block.messages(sloping))
