@@ -11,7 +11,7 @@ from mapping.robot import Run
 from risam_ros.formats import save_map
 from risam_ros.mapping import Fault, Settings
 from risam_ros.mapping.building.builder import GraphBuilder
-from risam_ros.mapping.model.records import Override
+from risam_ros.mapping.model.records import NoiseSettings, Override
 from risam_ros.mapping.solving.estimator import Estimator
 
 COUNT = 56
@@ -85,9 +85,8 @@ def test_odometry_that_knows_gravity_holds_the_ground_level_for_as_long_as_that_
     sloping = GOOD + np.outer(GOOD[:, 1], [0, 0, 0.04])
     estimator, records = estimator_of(block.messages(sloping))
     tilts = []
-    for level, part in ((True, records[:-8]), (False, records[-8:])):
-        estimator.georeference.level = level
-        estimator.extend(part)
+    for gravity, part in (("aligned", records[:-8]), ("free", records[-8:])):
+        estimator.extend([NoiseSettings(gravity=gravity), *part])
         estimator.work()
         tilts.append(block.worst_tilt(estimator.snapshot()))
     assert tilts[0] < 0.2 < 1 < tilts[1]
