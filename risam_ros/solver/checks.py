@@ -8,7 +8,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from .compat import extract
+from .compat import can_remove_kernels, extract
 from .engine import Measurement
 from .errors import InvalidFactorError, InvalidParameterError, InvalidValueError
 from .hints import NO_HINT, Hint
@@ -122,6 +122,8 @@ def _checked(factor: Any, index: int, trusted: bool, variables: dict[int, Any]) 
     if not trusted:
         if not isinstance(factor, gtsam.NoiseModelFactor):
             raise refuse("has no noise model to be judged by: pass it as a known inlier")
+        if isinstance(factor.noiseModel(), gtsam.noiseModel.Robust) and not can_remove_kernels():
+            raise refuse("has a robust kernel, which this old GTSAM cannot take off: give it a plain noise model")
         factor = _without_kernel(factor)
         if isinstance(factor.noiseModel(), gtsam.noiseModel.Constrained):
             raise refuse("has a sigma of zero, so it cannot be judged: give it noise, or pass it as a known inlier")

@@ -108,3 +108,18 @@ def truncated_least_squares(limit: float) -> Any:
         return kernels.TruncatedLeastSquares.Create(limit)
     weight, loss = (lambda r: float(abs(r) <= limit)), (lambda r: min(abs(r), limit) ** 2 / 2)
     return kernels.Custom.Create(weight, loss, kernels.Base.ReweightScheme.Block, "truncated")
+
+
+def can_remove_kernels() -> bool:
+    """4.3a1 does not show the noise model inside a `noiseModel.Robust`."""
+    return not _OLD_GTSAM
+
+
+def point_jacobians(frame: Any, body: Any, point: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
+    """A point on `body` as seen from `frame`, and its Jacobians by `frame` and by `body`. 4.3a1 has none in 2D."""
+    if len(point) == 2:
+        seen, turn = frame.transformTo(body.transformFrom(point)), frame.between(body).rotation().matrix()
+        return seen, np.array([[-1, 0, seen[1]], [0, -1, -seen[0]]]), turn @ [[1, 0, -point[1]], [0, 1, point[0]]]
+    by_frame, by_body, by_world, by_point = (np.zeros((3, width), order="F") for width in (6, 6, 3, 3))
+    seen = frame.transformTo(body.transformFrom(point, by_body, by_point), by_frame, by_world)
+    return seen, by_frame, by_world @ by_body

@@ -1,12 +1,14 @@
 """Any kind of factor is judged, and nothing makes the system indeterminate."""
 
+import sys
+
 import gtsam
 import numpy as np
 import pytest
 from gtsam.symbol_shorthand import L, X
 from solver.scenes import NOISE, SIGMAS, add, batch, between, corridor, drive, farthest
 
-from risam_ros import RiSAM
+from risam_ros import InvalidFactorError, RiSAM
 from risam_ros.solver.variables import factor_graph, pack
 
 Isotropic = gtsam.noiseModel.Isotropic
@@ -14,6 +16,9 @@ HUBER = gtsam.noiseModel.mEstimator.Huber.Create(1.0)
 POSES = 60
 CIRCLE = [gtsam.Pose2.Expmap(np.array([1, 0, 0.15]) * index) for index in range(POSES)]
 LANDMARKS = [np.array(point) for point in ([0.0, 3], [9, 8], [-9, 5], [1, 16])]
+refused_by_old_gtsam = pytest.mark.xfail(
+    sys.version_info < (3, 11), reason="GTSAM 4.3a1 hides this factor's noise model", raises=InvalidFactorError
+)
 
 
 def check(observe, seed, landmarks=(), spatial=False, share=0.2, first_bad=3, within=0.05):
@@ -46,6 +51,7 @@ def jump(rng, dim):
     return direction / np.linalg.norm(direction) * rng.uniform(8, 30)
 
 
+@refused_by_old_gtsam
 @pytest.mark.parametrize("seed", range(3))
 def test_bad_gps_fixes_are_rejected(seed):
     def fix(index, rng, bad):
@@ -76,7 +82,7 @@ def test_bad_ranges_are_rejected(seed):
     check(distance, seed, LANDMARKS, first_bad=12, within=0.1)
 
 
-@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("robust", [False, pytest.param(True, marks=refused_by_old_gtsam)])
 def test_a_bad_custom_factor_is_rejected(robust):
     def position(index, rng, bad):
         measured = CIRCLE[index].translation() + rng.normal(0, 0.2, 2) + bad * jump(rng, 2)
@@ -93,6 +99,7 @@ def test_a_bad_custom_factor_is_rejected(robust):
     check(position, 0, within=0.1 if robust else 0.05)
 
 
+@refused_by_old_gtsam
 def test_a_robust_kernel_does_not_hide_a_false_loop():
     solver, noise = corridor(), gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.DCS.Create(1.0), NOISE)
     loops = [between(0, 9, gtsam.Pose2(9, 0, 0), noise), between(1, 8, gtsam.Pose2(), noise)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.inputs import Fix
+from risam_ros.solver.compat import point_jacobians
 
 DEFAULT_SIGMAS_M = (2.0, 2.0, 4.0)
 """East, north and up, for a fix that states no usable covariance: a receiver without corrections."""
@@ -54,17 +55,15 @@ def fix_factor(
     of two numbers leaves the height open.
     """
     pose_at = gtsam.Values.atPose2 if len(antenna) == 2 else gtsam.Values.atPose3
-    size, rows = len(antenna), len(measured)
+    rows = len(measured)
 
     def error(_: gtsam.CustomFactor, values: gtsam.Values, jacobians: list[Matrix] | None) -> Matrix:
         ground, body = pose_at(values, ground_key), pose_at(values, body_key)
         corrected = measured - sum(gain @ values.atVector(key) for key, gain in wander.items())
         if jacobians is None:
             return np.asarray(ground.transformTo(body.transformFrom(antenna))[:rows] - corrected)
-        by_ground, by_body = (np.zeros((size, 3 * size - 3), order="F") for _ in range(2))
-        by_point, by_antenna = (np.zeros((size, size), order="F") for _ in range(2))
-        predicted = ground.transformTo(body.transformFrom(antenna, by_body, by_antenna), by_ground, by_point)
-        for index, block in enumerate([by_ground[:rows], (by_point @ by_body)[:rows], *wander.values()]):
+        predicted, by_ground, by_body = point_jacobians(ground, body, antenna)
+        for index, block in enumerate([by_ground[:rows], by_body[:rows], *wander.values()]):
             jacobians[index] = block
         return np.asarray(predicted[:rows] - corrected)
 
