@@ -6,7 +6,7 @@ SCALES = 2 ** (np.arange(-3, 29) / 2)
 """The real sigma over the stated one, from about a third up."""
 _OUTLIER_SHARE = 0.3
 _OUTLIER_SCALES = 10
-"""An outlier is from any larger scale, and about this many of them are likely."""
+"""An outlier is from any scale at least twice as large, and about this many of those are likely."""
 _CHANGE_NATS = 12.0
 """The price of a change. About six gross residuals in a row pay it."""
 _STICKY_NATS = 3.0
@@ -31,7 +31,7 @@ class NoiseScale:
         self._costs = np.minimum(self._costs, changed) - self._costs[best]
         if dimensions:
             densities = SCALES**-dimensions * np.exp(-chi2 / 2 / SCALES**2)
-            as_outlier = densities[::-1].cumsum()[::-1] / _OUTLIER_SCALES
+            as_outlier = np.append(densities[:1:-1].cumsum()[::-1], [0, 0]) / _OUTLIER_SCALES
             self._costs -= np.log((1 - _OUTLIER_SHARE) * densities + _OUTLIER_SHARE * as_outlier + 1e-300)
         state = int(self._costs.argmin())
         if self.states and self._costs[self.states[-1]] < self._costs[state] + _STICKY_NATS:

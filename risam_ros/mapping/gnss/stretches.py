@@ -129,7 +129,7 @@ class Stretches:
         squares = misfits[-1, :size] ** 2
         strict, lenient = (float((squares / variances[-1, :size]).sum()) for variances in (stated, allowed))
         # Drift can excuse a misfit beyond the stated noise, but must not make the receiver look better than it is.
-        self._scatter.add(min(strict, size + 1) if lenient < JUMP_CHI2 / 2 else strict, size)
+        self._scatter.add(min(strict, max(lenient, size + 1)) if lenient < JUMP_CHI2 / 2 else strict, size)
         periods = np.abs(np.diff(near["time"]))
         is_gap = periods[-1] > _GAP_PERIODS * np.sort(periods)[len(periods) // 2]
         near[-1]["misfit"], near[-1]["chi2"] = misfits[-1], math.nan if is_gap else lenient

@@ -16,8 +16,8 @@ from risam_ros.mapping.model.geometry import Matrix
 from .steps import Trust
 
 CORRELATION_S = 60.0
-_KNOT_S = 10.0
-"""What the lines miss at this spacing is less than the least white noise that a fix is given."""
+_KNOT_S = 5.0
+"""What the lines miss between knots would be learnt as noise of the odometry, so they must be close."""
 
 
 class Wander:
