@@ -100,7 +100,7 @@ def _slip_rows(solved: SolvedMap) -> list[list[int]]:
 def _learnt(name: str, value: float | str) -> dict[str, str]:
     spec = next((spec for spec in SPECS if spec.name == name), None)
     text = value if isinstance(value, str) else f"{value:.3g} {spec.unit if spec else ''}".strip()
-    return {"name": name, "value": text, "meaning": spec.meaning if spec else ""}
+    return {"name": name, "value": text, "meaning": spec.meaning.replace("`", "'") if spec else ""}
 
 
 def _encodable(text: str) -> str:
