@@ -161,7 +161,7 @@ class Calibration:
             return
         self._lessons.append((*innovation, weight))
         # A settled posterior hardly moves, so it is brought up to date in batches.
-        if len(self._lessons) > min(self.count // 4, 15):
+        if len(self._lessons) > min(self.count // 2, 31):
             chi2, log_det, log_random, weights = np.array(self._lessons).T
             self._lessons.clear()
             narrower = np.maximum(self._temper / 2 * (log_random - log_det)[:, None] - self._log_volume, 0)

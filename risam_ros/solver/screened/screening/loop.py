@@ -7,6 +7,7 @@ alone, and odometry to and from one other loop. They cost microseconds, where a 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import gtsam
 import numpy as np
@@ -30,8 +31,6 @@ _FREE_VARIANCE = 1e3
 class LoopGeometry:
     """A between factor on poses, seen from its older end."""
 
-    __slots__ = ("axes", "is_short", "log_random", "measured", "new", "old", "sigma", "whiten")
-
     def __init__(self, measurement: Measurement, odometry: Odometry) -> None:
         old, new = odometry.sites[measurement.keys[0]], odometry.sites[measurement.keys[1]]
         self.measured, self.whiten = measurement.factor.measured(), measurement.factor.noiseModel().R()
@@ -52,7 +51,10 @@ class LoopGeometry:
         if old.rank > new.rank:
             old, new, self.measured = new, old, self.measured.inverse()
             self.whiten = -self.whiten.dot(self.measured.AdjointMap())
-        self.old, self.new = old, new
+        self.old, self.new, self.has_free_axes = old, new, self.axes < new.chain.dim
+        # `steps_to` is asked of many pairs, and is quicker on plain numbers.
+        self._chains, self._old_step, self._new_step = (old.chain, new.chain), old.step, new.step
+        self._span = new.step - old.step if old.chain is new.chain else math.inf
 
     def residual(self, old: Pose, new: Pose) -> Matrix:
         """The factor's whitened error at these values of the two ends."""
@@ -61,30 +63,27 @@ class LoopGeometry:
 
     def steps_to(self, other: LoopGeometry | None) -> float:
         """How many odometry steps close a cycle with another loop, or for None with no other."""
-        old, new = self.old, self.new
         if other is None:
-            return new.step - old.step if old.chain is new.chain else math.inf
-        if old.chain is not other.old.chain or new.chain is not other.new.chain or other.axes < new.chain.dim:
+            return self._span
+        if self._chains != other._chains or other.has_free_axes:
             return math.inf
-        return abs(old.step - other.old.step) + abs(new.step - other.new.step)
+        return abs(self._old_step - other._old_step) + abs(self._new_step - other._new_step)
 
     def steps_beside(self, other: LoopGeometry) -> float:
         """How far its ends are from those of another loop, whether or not that one measures every axis."""
-        if self.old.chain is not other.old.chain or self.new.chain is not other.new.chain:
+        if self._chains != other._chains:
             return math.inf
-        return abs(self.old.step - other.old.step) + abs(self.new.step - other.new.step)
+        return abs(self._old_step - other._old_step) + abs(self._new_step - other._new_step)
 
     def path_covariance(self, other: LoopGeometry | None) -> Matrix:
         """The uncertainty of the rest of that cycle, whitened as `residual` is."""
         if other is None:
             covariance = self.new.drift_to(self.old)
         else:
-            across = other.gap().inverse().AdjointMap()
-            root = other.new.reckoned.AdjointMap().dot(np.linalg.inv(other.whiten))
+            across, own = other._as_short_cut
             covariance = across.dot(self.old.drift_to(other.old)).dot(across.T)
-            covariance += root.dot(root.T) + self.new.drift_to(other.new)
-        to_residual = self.whiten.dot(self.new.reckoned.inverse().AdjointMap())
-        return np.asarray(to_residual.dot(covariance).dot(to_residual.T))
+            covariance += own + self.new.drift_to(other.new)
+        return np.asarray(self._to_residual.dot(covariance).dot(self._to_residual.T))
 
     def cycle(self, other: LoopGeometry | None) -> Innovation:
         """This loop tested against another loop alone, or for None against the odometry alone."""
@@ -92,12 +91,28 @@ class LoopGeometry:
 
     def cycle_residual(self, other: LoopGeometry | None) -> Matrix:
         """The residual that this loop would have if the rest of that cycle were exact."""
-        new = self.new.reckoned if other is None else other.gap().compose(self.new.reckoned)
-        return self.residual(self.old.reckoned, new)
+        old, new = self._reckoned
+        return self.residual(old, new if other is None else other._gap.compose(new))
 
-    def gap(self) -> Pose:
+    @cached_property
+    def _reckoned(self) -> tuple[Pose, Pose]:
+        return self.old.reckoned, self.new.reckoned
+
+    @cached_property
+    def _gap(self) -> Pose:
         """Where the loop puts the frame of its new end's chain: the identity if odometry had no error."""
-        return self.old.reckoned.compose(self.measured).compose(self.new.reckoned.inverse())
+        old, new = self._reckoned
+        return old.compose(self.measured).compose(new.inverse())
+
+    @cached_property
+    def _to_residual(self) -> Matrix:
+        return np.asarray(self.whiten.dot(self._reckoned[1].inverse().AdjointMap()))
+
+    @cached_property
+    def _as_short_cut(self) -> tuple[Matrix, Matrix]:
+        """What carries drift from the old end's chain to the new end's, and the loop's own covariance there."""
+        root = self._reckoned[1].AdjointMap().dot(np.linalg.inv(self.whiten))
+        return self._gap.inverse().AdjointMap(), root.dot(root.T)
 
 
 def with_whitening(measurement: Measurement, whiten: Matrix) -> Measurement:

@@ -5,7 +5,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Iterator
 
-from .calibration import Calibration
+from .calibration import Calibration, Innovation
 from .candidate import Candidate, Run
 
 NEIGHBOURING_STEPS = 100
@@ -62,8 +62,7 @@ class Parked:
     def gather(self, candidate: Candidate) -> tuple[Run, int]:
         """Put a parked measurement in a run. Also says among how many parked neighbours it is, itself included."""
         run = candidate.run = candidate.run or Run([candidate])
-        loop, calibration = candidate.loop, candidate.calibration
-        if not loop:
+        if not (loop := candidate.loop):
             for other in self._follows(candidate, [None, *candidate.measurement.keys]):
                 run = self._merge(run, other)
             return run, len(run.members)
@@ -76,10 +75,10 @@ class Parked:
         for other in self._follows(candidate, [None]):
             if not others and other.loop and 4 * loop.steps_to(other.loop) < loop.steps_to(None):
                 others.append(other)
-            elif other.loop and other.loop.axes < loop.new.chain.dim and _miss_alike(candidate, other):
+            elif other.loop and other.loop.has_free_axes and _miss_alike(candidate, other):
                 run = self._merge(run, other)
         for other in others:
-            if calibration.evidence(loop.cycle(other.loop), 0.0) > _EVIDENCE_TO_AGREE:
+            if _agrees(candidate, other):
                 run = self._merge(run, other)
         return run, len(near) + 1
 
@@ -105,6 +104,17 @@ class Parked:
         if len(large.members) >= _LONG_RUN:
             self.long_runs[large] = None
         return large
+
+
+def _agrees(candidate: Candidate, other: Candidate) -> bool:
+    loop, calibration = candidate.loop, candidate.calibration
+    assert loop is not None
+    residual = loop.cycle_residual(other.loop)
+    # Most pairs are as far apart as chance would have them, which takes no covariance to see.
+    if calibration.log_odds_against_chance(float(residual.dot(residual)), loop.log_random) < 0:
+        return False
+    innovation = Innovation.of(residual, loop.path_covariance(other.loop), loop.log_random)
+    return calibration.evidence(innovation, 0.0) > _EVIDENCE_TO_AGREE
 
 
 def _miss_alike(a: Candidate, b: Candidate) -> bool:

@@ -20,7 +20,8 @@ class Pieces:
             self.join(measurement)
 
     def are_apart(self, measurement: Measurement) -> bool:
-        return len(self.roots(measurement)) > 1
+        pieces = self._pieces(measurement)
+        return len(pieces) > 1 and len(self._components.roots(pieces)) > 1
 
     def roots(self, measurement: Measurement) -> set[int]:
         """A key for each connected part that it is on."""
@@ -45,7 +46,7 @@ class Pieces:
     def _pieces(self, measurement: Measurement) -> list[int]:
         keys, sites = measurement.keys, self._sites
         pieces = [sites[key].chain.root if key in sites else key for key in keys]
-        return list(dict.fromkeys(pieces if len(keys) > 1 else [*pieces, WORLD]))
+        return list(dict.fromkeys(pieces)) if len(keys) > 1 else [*pieces, WORLD]
 
     def _path(self, start: int, goal: int) -> list[int]:
         came_from, queue = {start: start}, deque([start])

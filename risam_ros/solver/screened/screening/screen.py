@@ -47,11 +47,14 @@ class Screen:
             return None, math.inf
         variances, axes = np.linalg.eigh(loop.path_covariance(through))
         variances = 1 + _FRACTIONS * np.maximum(variances, 0)
-        chi2, log_det = (1 / variances).dot(residual.dot(axes) ** 2).tolist(), np.log(variances).sum(axis=1).tolist()
-        possible = [Innovation(*each, loop.log_random) for each in zip(chi2, log_det, strict=True)]
-        if any(self.passes(candidate, innovation, support) for innovation in possible):
-            return None, log_det[0]
-        candidate.innovation = possible[0]
+        chi2 = (1 / variances).dot(residual.dot(axes) ** 2).tolist()
+        log_dets = np.log(variances).sum(axis=1).tolist()
+        for each in zip(chi2, log_dets, strict=True):
+            if self.passes(candidate, Innovation(*each, loop.log_random), support):
+                return None, log_dets[0]
+            if each[0] > candidate.limit and not support:
+                break
+        candidate.innovation = Innovation(chi2[0], log_dets[0], loop.log_random)
         return Reason.INCONSISTENT if self._is_tied_down(loop) else _refusal(candidate), None
 
     def admit(self, candidate: Candidate, residual: Matrix, support: float, most_log_det: float | None) -> Reason:

@@ -18,7 +18,7 @@ from .noise import AS_GIVEN, scaled
 
 _ROUNDED_UP = {dim: 1 + 1e-14 * np.eye(dim) for dim in (3, 6)}
 _HINT = np.dtype([("assumed", "?", 3), ("up", "f8", 3), ("duration_s", "f4")])
-_KEPT_FACTORS = 64
+_KEPT_FACTORS = 128
 AT_ONCE = 4096
 """Poses that are worked on together, which bounds the size of temporary arrays."""
 
@@ -42,6 +42,7 @@ class Chain:
         self.factors: dict[int, Measurement] = {}
         """The caller's own factors for the latest steps, which saves making them again."""
         self.scales = scales
+        self.has_hints = False
         self._reckoned = GrowingArray(("f8", self.tip.matrix().shape))
         self._covariances = GrowingArray(("f8", (self.dim, self.dim)))
         self._hints = GrowingArray(_HINT)
@@ -120,6 +121,7 @@ class Chain:
         self._drift = GrowingArray(("f8", (self.dim, self.dim)))
 
     def _add_hint(self, index: int, hint: Hint) -> None:
+        self.has_hints = True
         self._pad_hints(index)
         self._hints.append((hint.assumed, hint.up, hint.duration_s))
 

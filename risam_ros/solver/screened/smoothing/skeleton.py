@@ -19,6 +19,7 @@ from .odometry import AT_ONCE, Chain
 
 _SHORT = 3
 """Steps. Compounding fewer costs more than it saves, so each of their poses is a node."""
+_FEW_POSES, _POSES_PER_LOOP = 256, 6
 _MOST_STEPS, _MOST_TURN_VARIANCE = 50, 0.05**2
 """Of one edge. Compounding is linear in the errors of heading, so those must stay small."""
 BETWEEN = {gtsam.Pose2: gtsam.BetweenFactorPose2, gtsam.Pose3: gtsam.BetweenFactorPose3}
@@ -39,8 +40,12 @@ class Skeleton:
         at = bisect_left(self.nodes, index)
         return (index, index) if self.nodes[at] == index else (self.nodes[at - 1], self.nodes[at])
 
-    def divide(self, start: int, wanted: Sequence[int]) -> list[int]:
+    def divide(self, start: int, wanted: Sequence[int], loops: int = 0) -> list[int]:
         """The nodes that should follow `start`, given that the ascending `wanted` are among them."""
+        # Where `loops` are so many that most poses will be nodes in the end, compounding would only be undone.
+        # But fitting noise takes many solves, so there every node counts.
+        if len(self.chain) < _FEW_POSES + _POSES_PER_LOOP * loops and not self.chain.has_hints:
+            return list(range(start + 1, wanted[-1] + 1)) if wanted else []
         nodes: list[int] = []
         for a, b in itertools.pairwise([start, *wanted]):
             if b - a <= _SHORT:
@@ -58,11 +63,12 @@ class Skeleton:
         self.nodes[bisect_left(self.nodes, start + 1) : bisect_left(self.nodes, nodes[-1] + 1)] = nodes
         chain, wanted = self.chain, []
         given = chain.factors if chain.is_as_given else {}
-        for a, b in itertools.pairwise([start, *nodes]):
-            if b == a + 1 and b in given:
-                self.edges[b] = given.pop(b)
+        for node in nodes:
+            if node == start + 1 and node in given:
+                self.edges[node] = given.pop(node)
             else:
-                wanted.append((a, b))
+                wanted.append((start, node))
+            start = node
         if wanted:
             starts, ends = np.array(wanted).T
             moves = lie.inverse(chain.reckoned[starts]) @ chain.reckoned[ends]

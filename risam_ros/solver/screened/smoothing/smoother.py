@@ -183,7 +183,8 @@ class Smoother:
             stretches.setdefault((chain, start), set()).update((index, end))
 
         # All values come first, as each is found from the skeleton as it was.
-        plans = [(chain, a, trajectory.skeleton(chain).divide(a, sorted(new))) for (chain, a), new in stretches.items()]
+        loops = len(self.tree.measurements) - len(self.tree) + len(add) if stretches else 0
+        plans = [(c, a, trajectory.skeleton(c).divide(a, sorted(new), loops)) for (c, a), new in stretches.items()]
         needed, outdated = self._anchors(loose, values, add) if loose else [], []
         for chain, _, nodes in plans:
             split = trajectory.skeleton(chain).edges.get(nodes[-1])

@@ -17,6 +17,9 @@ from .skeleton import Skeleton
 from .tree import Tree
 from .window import Window
 
+_FEW = 24
+"""Poses, below which arrays cost more than they save."""
+
 
 class Trajectory:
     def __init__(self, odometry: Odometry, tree: Tree, window: Window) -> None:
@@ -34,9 +37,7 @@ class Trajectory:
         self.kinds.update((key, type(value)) for key, value in values.items())
 
     def skeleton(self, chain: Chain) -> Skeleton:
-        if chain not in self._skeletons:
-            self._skeletons[chain] = Skeleton(chain, self._tree.own_ids)
-        return self._skeletons[chain]
+        return self._skeletons.get(chain) or self._skeletons.setdefault(chain, Skeleton(chain, self._tree.own_ids))
 
     def invalidate(self) -> None:
         """The tree is about to change."""
@@ -67,9 +68,9 @@ class Trajectory:
         values.insert(self._window.frozen)
         values.insert(pack(self.loose))
         for chain in self._odometry.chains:
-            edges = self.skeleton(chain).edges
-            if len(edges) + 1 < len(chain):
-                self.insert(chain, [index for index in range(1, len(chain)) if index not in edges], values)
+            edges, last = self.skeleton(chain).edges, self.skeleton(chain).nodes[-1]
+            between = [index for index in range(1, last) if index not in edges] if len(edges) < last else []
+            self.insert(chain, [*between, *range(last + 1, len(chain))], values)
         return values
 
     def pose_matrices(self, keys: Sequence[int]) -> Matrix:
@@ -84,7 +85,11 @@ class Trajectory:
     def insert(self, chain: Chain, indices: Sequence[int], values: gtsam.Values) -> None:
         """Put these poses of a chain into `values`."""
         keys = chain.keys
-        if len(indices) < 16:
+        if not indices:
+            return
+        if indices[0] > self.skeleton(chain).nodes[-1] and len(indices) < _FEW:
+            poses = [*map(self._map_from(chain).compose, map(chain.reckoned_at, indices))]
+        elif len(indices) < _FEW:
             poses = [self.at(keys[index]) for index in indices]
         else:
             poses = [*map(lie.to_pose, self.matrices(chain, np.array(indices)))]

@@ -29,7 +29,7 @@ class Tree:
         self.eliminated = 0
         """How many variables the last update eliminated again."""
         self._slots: dict[int, int] = {}
-        self._failures = 0
+        self._size = self._failures = 0
         self._qr_left = 0  # In variables eliminated.
         self.own_ids = itertools.count(-1, -1)
         """For the factors that the solver makes itself."""
@@ -40,7 +40,7 @@ class Tree:
         self._isam = gtsam.ISAM2(self._params)
 
     def __len__(self) -> int:
-        return int(self._isam.getLinearizationPoint().size())
+        return self._size
 
     def __contains__(self, key: int) -> bool:
         return bool(self._isam.valueExists(key))
@@ -74,6 +74,7 @@ class Tree:
     ) -> bool:
         """Change the factors. Says whether any variable was relinearised."""
         self.last = last[-1]
+        self._size += values.size()
         for measurement in remove:
             del self.measurements[measurement.id]
         slots = [self._slots.pop(m.id) for m in remove if m.id in self._slots]
@@ -163,7 +164,7 @@ class Tree:
             params.setFactorization(method)
 
     def _build(self, measurements: list[Measurement], values: gtsam.Values, last: Sequence[int]) -> bool:
-        self._isam = gtsam.ISAM2(self._params)
+        self._isam, self._size = gtsam.ISAM2(self._params), values.size()
         self._slots = {m.id: slot for slot, m in enumerate(measurements)}
         try:
             self._isam.update(factor_graph(m.factor for m in measurements), values, [], _groups([last]))
