@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, count, groupby, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from risam_ros.mapping.solving.findings import Findings
 from risam_ros.mapping.solving.pose_solver import PoseSolver
 from risam_ros.solver import RiSAMParams, UnknownIdError
 
+_ONE_BY_ONE, _BATCH = 1000, 250
+"""Loops. An update costs more as the map grows, and nobody reads a file's map halfway, so later loops share one."""
 _PRINTING_ERROR = 2e-5
 """Edges that differ by less are one measurement, printed twice to six digits."""
 
@@ -44,7 +47,8 @@ def solve_graph(
 
 
 def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object]) -> Iterator[None]:
-    keys, numbers = graph.keys(), count()
+    keys, numbers, judged = graph.keys(), count(), 0
+    waiting: dict[int, Any] = {}
     arriving = {key: list(edges) for key, edges in groupby(graph.edges, lambda edge: edge.newest)}
     yield from solver.add_pose(keys[0], None, graph.origin, graph.prior())
     for before, key in pairwise(keys):
@@ -59,9 +63,13 @@ def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object
             if edge.odometry:
                 repeats.add(None, before, key, edge.pose)
                 yield from solver.add_pose(key, before, edge.pose, edge.factor())
-            else:
-                yield from _add_loop(solver, repeats, next(numbers), edge)
+            elif _is_new(solver, repeats, number := next(numbers), edge):
+                waiting[number] = edge.factor()
+                if len(waiting) > (_BATCH if judged > _ONE_BY_ONE else 0):
+                    yield from solver.judge_together(waiting)
+                    waiting, judged = {}, judged + len(waiting)
         progress(len(edges))
+    yield from solver.judge_together(waiting)
 
 
 def _override(solver: PoseSolver, overrides: Iterable[tuple[int, bool]]) -> Iterator[None]:
@@ -72,14 +80,15 @@ def _override(solver: PoseSolver, overrides: Iterable[tuple[int, bool]]) -> Iter
         yield from solver.override(number, accept)
 
 
-def _add_loop(solver: PoseSolver, repeats: RepeatFinder[GtsamPose], number: int, loop: GraphEdge) -> Iterator[None]:
+def _is_new(solver: PoseSolver, repeats: RepeatFinder[GtsamPose], number: int, loop: GraphEdge) -> bool:
+    """List a loop, and say whether it is to be judged."""
     ends = loop.key_from, loop.key_to
     solver.status_table.set(LoopStatus(number, Source.EDGE, Status.WAITING, "", 0, 0, *ends), announce=False)
     if reason := repeats.find(*ends, loop.pose):
         solver.status_table.change(number, Status.REPEATED, reason)
     else:
         repeats.add(number, *ends, loop.pose)
-        yield from solver.judge(number, loop.factor())
+    return not reason
 
 
 def _are_same(a: GtsamPose, b: GtsamPose) -> bool:

@@ -9,6 +9,7 @@ import gtsam
 
 from risam_ros.mapping.model.results import Status
 from risam_ros.solver import Hint, RiSAM, RisamError, RiSAMParams, UpdateResult
+from risam_ros.solver.variables import factor_graph
 
 from .status_table import StatusTable
 
@@ -59,6 +60,18 @@ class PoseSolver:
         if number in self._overrides:
             yield from self.override(number, self._overrides[number])
 
+    def judge_together(self, factors: dict[int, Any]) -> Iterator[None]:
+        """Add several loops, by id. They are judged in order, but most share one update of the map."""
+        try:
+            result = self.risam.update(factor_graph(factors.values()), budget_ms=self._left_ms())
+        except RisamError:
+            for number, factor in factors.items():
+                yield from self.judge(number, factor)
+            return
+        for number, factor_id in zip(factors, result.factor_ids, strict=True):
+            self._factor_of[number], self._id_of_factor[factor_id] = factor_id, number
+        yield from self._finish(result)
+
     def take_back(self, number: int) -> Iterator[None]:
         """Take out the factor with that id, if there is one. The id can then be judged again with another."""
         if (factor_id := self._factor_of.pop(number, None)) is not None:
@@ -89,8 +102,8 @@ class PoseSolver:
     def _update(
         self, factor: Any, values: gtsam.Values | None, trusted: bool, hint: Hint | None = None
     ) -> UpdateResult:
-        hints = None if hint is None else [hint]
-        return self.risam.update(_graph_of(factor), values, trusted, budget_ms=self._left_ms(), hints=hints)
+        graph, hints = factor_graph([] if factor is None else [factor]), None if hint is None else [hint]
+        return self.risam.update(graph, values, trusted, budget_ms=self._left_ms(), hints=hints)
 
     def _finish(self, result: UpdateResult) -> Iterator[None]:
         while True:
@@ -107,10 +120,3 @@ class PoseSolver:
 
     def _left_ms(self) -> float | None:
         return None if self.deadline == math.inf else max(1e-3, 1e3 * (self.deadline - time.perf_counter()))
-
-
-def _graph_of(factor: Any) -> gtsam.NonlinearFactorGraph:
-    graph = gtsam.NonlinearFactorGraph()
-    if factor is not None:
-        graph.add(factor)
-    return graph

@@ -1,6 +1,7 @@
 """The life of a measurement: screened, then accepted or parked, and judged again when the evidence changes."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import gtsam
@@ -22,6 +23,8 @@ from .smoothing.marginals import marginal_covariance
 from .smoothing.noise import AS_GIVEN
 from .smoothing.skeleton import BETWEEN
 
+_BEFORE_THE_SCALE_IS_KNOWN = 64
+"""Accepted measurements. Later ones were judged by the noise as it then was, which may really have changed since."""
 _GROSS_STRAIN = 30.0
 """The chi-square of a known inlier's innovation beyond which accepted measurements are suspected."""
 
@@ -128,7 +131,7 @@ class ScreenedEngine(Engine):
         inliers, parked = self._inliers, self._inliers.parked
         if not self._params.screen and not inliers.pieces.are_apart(candidate.measurement):
             yield from self._rivals.judge_alone(candidate)
-        elif not (may_postpone and inliers.accept_for_now(candidate)):
+        elif not (may_postpone and inliers.accept_in_haste(candidate)):
             yield from inliers.judge(candidate)
         if candidate.id in parked.candidates:
             run, crowd = parked.gather(candidate)
@@ -174,11 +177,11 @@ class ScreenedEngine(Engine):
     def _retest(self, calibration: Calibration) -> Iterator[None]:
         """Judge again the measurements whose last test reads differently at the new noise scale."""
         inliers, passes = self._inliers, self._inliers.screen.passes
+        of_its_kind = (candidate for candidate in inliers.accepted.values() if candidate.calibration is calibration)
         doubted = [
             candidate
-            for candidate in inliers.accepted.values()
-            if candidate.calibration is calibration
-            and candidate.innovation.chi2 > calibration.limit(candidate.innovation)
+            for candidate in islice(of_its_kind, _BEFORE_THE_SCALE_IS_KNOWN)
+            if candidate.innovation.chi2 > calibration.limit(candidate.innovation)
             and inliers.verdicts[candidate.id].reason in (Reason.CONSISTENT, Reason.CONFIRMED)
             and not passes(candidate, candidate.innovation, 1.0)
         ]

@@ -76,7 +76,8 @@ class Trial:
         limits[self.places(run[-1:])] = np.inf
         point, fits = yield from graduate(self.point, self.with_(run), limits, conflict, kernel_c)
         admitted = [candidate for candidate in run if fits[self._place[candidate]]]
-        evicted = [candidate for candidate in self.accepted if not fits[self._place[candidate]]]
+        gave_way = ~fits & (self.point.chi2() <= self._limits) if run else ~fits
+        evicted = [candidate for candidate in self.accepted if gave_way[self._place[candidate]]]
         if not evicted and (not admitted or must_evict):
             return None
         if len(runs_in(evicted)) > _MOST_RUNS or (run and len(evicted) > 2 * len(self._parked) + 2):

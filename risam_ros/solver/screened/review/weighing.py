@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from risam_ros.solver.hints import Axes, Hint
-from risam_ros.solver.results import LearntNoise
+from risam_ros.solver.results import LearntNoise, Reason
 from risam_ros.solver.screened.screening.calibration import Calibration
 from risam_ros.solver.screened.screening.candidate import Candidate
 from risam_ros.solver.screened.screening.inliers import Inliers
@@ -19,11 +19,12 @@ from .trial import Trial
 
 _FIRST, _GROWTH = 4, 1.3
 """Accepted measurements at the first weighing, and their growth from each to the next."""
-_GROWTH_WITH_HEAVY_TAILS = 1.1
+_GROWTH_WITH_HEAVY_TAILS = 1.12
 _FEWEST_FOR_TAILS, _HEAVY_RATIO = 20, 10.0
 """Of the 90th percentile of chi-square over the 25th. With Gaussian noise on three axes it is 5.2."""
-_ITERATIONS = 3
-_NOTABLE_WEIGHT, _NOTABLE_SCALE = 1.25, math.log(1.9)
+_WIDTHS = (25, 5, 1)
+"""Of the kernel at each iteration, in its final width."""
+_NOTABLE_SCALE = math.log(1.9)
 
 
 class Weighing:
@@ -68,24 +69,20 @@ class Weighing:
         return any(candidate.weight < 1 or candidate.calibration.has_heavy_tails for candidate in loops)
 
     def _reweight(self) -> Iterator[None]:
-        trial = Trial(self._inliers)
+        """The kernel starts wide, so that of two loops that disagree, the one that came first has no advantage."""
+        inliers, trial = self._inliers, Trial(self._inliers)
         loops = [candidate for candidate in trial.accepted if candidate.loop]
         places, point, weights = trial.places(loops), trial.point, trial.weights.copy()
-        for iteration in range(_ITERATIONS):
-            before = weights[places]
-            weights[places] = [
-                c.calibration.weight(x) for c, x in zip(loops, point.chi2()[places].tolist(), strict=True)
-            ]
-            if np.abs(np.log(weights[places] / before)).max(initial=0) < math.log(_NOTABLE_WEIGHT):
-                if not iteration:
-                    return
-                break
+        for width in _WIDTHS:
             yield
+            chi2 = (point.chi2()[places] / width).tolist()
+            weights[places] = [c.calibration.weight(each) for c, each in zip(loops, chi2, strict=True)]
             point = point.moved(point.posterior(weights).step)
-        changed = [(c, weight) for c, weight in zip(loops, weights[places].tolist(), strict=True) if weight != c.weight]
-        for candidate, weight in changed:
+        yield
+        for candidate, weight in zip(loops, weights[places].tolist(), strict=True):
             candidate.weight = weight
-        self._inliers.smoother.replace(point.values, [candidate.weighted() for candidate, _ in changed])
+        misfits = [c for c, chi2 in zip(loops, point.chi2()[places].tolist(), strict=True) if chi2 > c.limit]
+        inliers.exchange(point.values, [], misfits, Reason.OUTWEIGHED, reweighted=loops)
 
     def _learn(self, candidates: Iterable[Candidate]) -> Iterator[None]:
         inliers, smoother = self._inliers, self._inliers.smoother

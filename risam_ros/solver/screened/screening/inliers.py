@@ -14,7 +14,7 @@ from risam_ros.solver.screened.smoothing.smoother import Smoother
 from risam_ros.solver.variables import pack
 
 from .candidate import Candidate
-from .odds import Odds
+from .odds import MARGIN, Odds
 from .parked import Parked
 from .pieces import Pieces
 from .screen import Screen
@@ -40,6 +40,7 @@ class Inliers:
         self._trusted_pieces = Pieces(self.smoother.odometry)
         self._stand_ins: dict[int, Measurement] = {}
         self._postponed: list[Measurement] = []
+        self._unsettled: dict[int, Any] = {}  # Variables as they were before the changes that were made in haste.
         self._again: dict[int, Candidate] = {}
         self._first_links: deque[Candidate] = deque(maxlen=_FIRST_LINKS)  # They got in untested.
         self._changes = 0
@@ -66,45 +67,39 @@ class Inliers:
         """Test a measurement that is not in, and accept or park it. `support` is the evidence of its run."""
         yield from self.catch_up()
         self._drop_stand_in(candidate)
-        measurement, smoother, reason, most_log_det = candidate.measurement, self.smoother, None, None
-        apart = self.pieces.are_apart(measurement)
-        before = smoother.positions([measurement])
-        residual = candidate.residual(before)
-        candidate.misfit = float(residual.dot(residual))
-        if apart and (candidate.loop or any(key in smoother.trajectory.loose for key in before)):
-            reason = Reason.CONSISTENT
-            smoother.change(add=[measurement])
-        else:
-            reason, most_log_det = self.screen.rule_out(candidate, residual, support)
-        if reason is None:
-            reason = self.screen.admit(candidate, residual, support, most_log_det)
-        if reason is not Reason.CONSISTENT:
+        before = self.smoother.positions([candidate.measurement])
+        if (reason := self._test(candidate, before, support)) is not Reason.CONSISTENT:
             self.park(candidate, reason)
             return False
-        if candidate.loop and not apart and self._weigh(candidate):
-            smoother.change(add=[candidate.weighted()], remove=[measurement])
-        self._learn_from(candidate)
         self.accept(candidate, Reason.CONFIRMED if support else Reason.CONSISTENT)
         yield from self.settle(before)
         if self._first_links:
             yield from self._retest_first_links()
         return True
 
-    def accept_for_now(self, candidate: Candidate) -> bool:
-        """Accept a loop that its neighbour confirms, and leave the tree's update to `catch_up`."""
-        if not self.screen.is_confirmed_by_a_neighbour(candidate):
+    def accept_in_haste(self, candidate: Candidate) -> bool:
+        """For loops that come together: accept one that is clearly true, and leave the map's upkeep to `catch_up`."""
+        if not candidate.loop or self.pieces.are_apart(candidate.measurement):
             return False
-        self._weigh(candidate)
-        self._postponed.append(candidate.weighted())
-        self._learn_from(candidate)
+        if self.screen.is_confirmed_by_a_neighbour(candidate):
+            self._weigh(candidate)
+            self._learn_from(candidate)
+            self._postponed.append(candidate.weighted())
+        else:
+            before = self.smoother.positions([candidate.measurement])
+            if self._test(candidate, before, -MARGIN) is not Reason.CONSISTENT:
+                return False
+            self._unsettled = before | self._unsettled
         self.accept(candidate, Reason.CONSISTENT)
         return True
 
     def catch_up(self) -> Iterator[None]:
         if self._postponed:
             measurements, self._postponed = self._postponed, []
-            before = {key: self.smoother.trajectory.at(key, roughly=True) for key in measurements[-1].keys}
+            self._unsettled = self.smoother.positions(measurements[-1:]) | self._unsettled
             self.smoother.change(add=measurements)
+        if self._unsettled:
+            before, self._unsettled = self._unsettled, {}
             yield from self.settle(before)
 
     def judge_again(self) -> Iterator[None]:
@@ -135,12 +130,20 @@ class Inliers:
             newest = self.parked.newest(_LOOK_AT_AFTER_A_LEAP if leap else _LOOK_AT)
             self.look_again([*(c for c in newest if c.innovation.chi2 < 2 * c.limit), self.parked.next_in_turn()])
 
-    def exchange(self, values: gtsam.Values, admitted: list[Candidate], evicted: list[Candidate], why: Reason) -> None:
+    def exchange(
+        self,
+        values: gtsam.Values,
+        admitted: list[Candidate],
+        evicted: list[Candidate],
+        why: Reason,
+        reweighted: Iterable[Candidate] = (),
+    ) -> None:
         """Take over a batch solution in which `admitted` are in and `evicted` are out."""
         for candidate in admitted:
             self._drop_stand_in(candidate)
-            candidate.weight = 1.0
-        self.smoother.replace(values, [c.measurement for c in admitted], [c.id for c in evicted])
+            self._weigh(candidate)
+        gone = {candidate.id for candidate in evicted}
+        self.smoother.replace(values, [c.weighted() for c in (*admitted, *reweighted) if c.id not in gone], gone)
         self._forget(evicted)
         for candidate in admitted:
             self.accept(candidate, Reason.CONFIRMED if len(admitted) > 1 else Reason.CONSISTENT)
@@ -203,6 +206,23 @@ class Inliers:
         at = self.smoother.trajectory.at
         residual = candidate.residual({key: at(key, roughly=True) for key in candidate.measurement.keys})
         return float(residual.dot(residual))
+
+    def _test(self, candidate: Candidate, before: dict[int, Any], support: float) -> Reason:
+        """Leaves it in the tree if it passes. `before` has its variables."""
+        measurement, smoother, residual = candidate.measurement, self.smoother, candidate.residual(before)
+        candidate.misfit = float(residual.dot(residual))
+        if self.pieces.are_apart(measurement) and (candidate.loop or smoother.trajectory.loose.keys() & before):
+            smoother.change(add=[measurement])
+        else:
+            reason, most_log_det = self.screen.rule_out(candidate, residual, support)
+            if (
+                reason := reason or self.screen.admit(candidate, residual, support, most_log_det)
+            ) is not Reason.CONSISTENT:
+                return reason
+            if candidate.loop and self._weigh(candidate):
+                smoother.change(add=[candidate.weighted()], remove=[measurement])
+        self._learn_from(candidate)
+        return Reason.CONSISTENT
 
     def _retest_first_links(self) -> Iterator[None]:
         """A loose link gives way to the loops that follow it, so they fit whether or not it is true."""

@@ -52,7 +52,7 @@ class Screen:
         for each in zip(chi2, log_dets, strict=True):
             if self.passes(candidate, Innovation(*each, loop.log_random), support):
                 return None, log_dets[0]
-            if each[0] > candidate.limit and not support:
+            if each[0] > candidate.limit and support <= 0:
                 break
         candidate.innovation = Innovation(chi2[0], log_dets[0], loop.log_random)
         return Reason.INCONSISTENT if self._is_tied_down(loop) else _refusal(candidate), None
@@ -82,10 +82,14 @@ class Screen:
     def is_confirmed_by_a_neighbour(self, candidate: Candidate) -> bool:
         """Whether a short cycle through a loop that was just accepted leaves no room for doubt."""
         loop, calibration = candidate.loop, candidate.calibration
-        if not loop or loop.steps_to(through := min([None, *self.recent], key=loop.steps_to)) > NEIGHBOURING_STEPS:
+        if (
+            not loop
+            or (steps := loop.steps_to(through := min([None, *self.recent], key=loop.steps_to))) > NEIGHBOURING_STEPS
+        ):
             return False
         candidate.innovation = innovation = loop.cycle(through)
-        return not calibration.is_drift(innovation) and self.passes(candidate, innovation, -2 * MARGIN)
+        is_tight = steps <= NEIGHBOURING_STEPS / 3 or not calibration.is_drift(innovation)
+        return is_tight and self.passes(candidate, innovation, -MARGIN)
 
     def note_accepted(self, loop: LoopGeometry) -> None:
         self.recent.append(loop)
