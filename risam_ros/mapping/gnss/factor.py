@@ -1,4 +1,4 @@
-"""One GNSS fix as a factor, and the factor that holds the ground level."""
+"""One GNSS fix as a factor, and the factors that hold the map upright."""
 
 import math
 
@@ -81,3 +81,17 @@ def level_factor(ground_key: int, up: Matrix, noise: gtsam.noiseModel.Base) -> g
         return np.array([x, y])
 
     return gtsam.CustomFactor(noise, [ground_key], error)
+
+
+def roll_factor(ground_key: int, body_key: int, sideways: Matrix, sigma: float) -> gtsam.CustomFactor:
+    """The unit vector `sideways` on the body is horizontal."""
+
+    def error(_: gtsam.CustomFactor, values: gtsam.Values, jacobians: list[Matrix] | None) -> Matrix:
+        rotation = values.atPose3(ground_key).rotation().between(values.atPose3(body_key).rotation()).matrix()
+        x, y, z = rotation @ sideways
+        if jacobians is not None:
+            jacobians[0] = np.array([[-y, x, 0, 0, 0, 0]], float)
+            jacobians[1] = np.array([[*np.cross(sideways, rotation[2]), 0, 0, 0]], float)
+        return np.array([z])
+
+    return gtsam.CustomFactor(gtsam.noiseModel.Isotropic.Sigma(1, sigma), [ground_key, body_key], error)

@@ -20,7 +20,7 @@ from risam_ros.mapping.model.notices import Fault, Notices, seconds
 from risam_ros.mapping.model.results import Datum, MapFix, Status
 
 from .alignment import LEAST_FIXES, Z_UP, Alignment, Matches, align, is_axis, nearest_axis, realign, shows_up
-from .factor import DEFAULT_SIGMAS_M, covariance_of, fix_factor, level_factor, stated_covariance
+from .factor import DEFAULT_SIGMAS_M, covariance_of, fix_factor, level_factor, roll_factor, stated_covariance
 from .rows import Place
 from .segment import GIVEN, LEFT_OUT, WAITING, PlacedFix, Segment
 from .steps import Judge, Step, Trust, Withhold
@@ -37,6 +37,8 @@ _LIKELY_LEVEL = gtsam.noiseModel.Robust.Create(
     gtsam.noiseModel.mEstimator.Cauchy(2.0), gtsam.noiseModel.Isotropic.Sigma(2, 0.01)
 )
 """Most odom frames have an axis within a degree of the vertical. The kernel lets go of one that has not."""
+_ROLL_EVERY_M, _ROLL_SIGMA, _ROLL_DRIFT = 10.0, 0.1, 0.003
+"""The sigma is in radians, and the drift adds that much to it for each square root of a metre."""
 _UPSIDE_DOWN = gtsam.Pose3(gtsam.Rot3(np.diag([1.0, -1.0, -1.0])), np.zeros(3))
 _FARTHEST_ORIGIN_M = 1e4
 """From the first fix. Any farther, and up at the origin would not be up where the robot is."""
@@ -67,6 +69,7 @@ class Georeference:
         """In the frame of the dead-reckoned poses."""
         self._up_is_known = self._held_level = self._in_bad_stretch = False
         self._grounds = 0
+        self._held_upright: set[tuple[int, int, int]] = set()
 
     def add(self, placed: PlacedFix, estimate: Estimate) -> Iterator[Step]:
         """What the solver is to do now: perhaps nothing with this fix, and something with earlier ones."""
@@ -238,11 +241,21 @@ class Georeference:
         for index, state in segment.changes(first):
             placed = segment.fixes[index]
             if state == GIVEN:
+                yield from self._hold_upright(segment, index)
                 yield from self._give(placed, *segment.rows["errors"][index].tolist())
             elif state == LEFT_OUT:
                 yield Withhold(placed.id, Status.REJECTED, IN_A_BAD_STRETCH)
             else:
                 yield Withhold(placed.id, Status.WAITING, WAITS_FOR_FIXES)
+
+    def _hold_upright(self, segment: Segment, index: int) -> Iterator[Step]:
+        """Fixes say nothing of roll about the path, so their errors could twist it at no cost. Odometry holds it."""
+        placed, travel = segment.fixes[index], segment.travel_to(index)
+        stretch = self._grounds, placed.segment, int(travel // _ROLL_EVERY_M)
+        if not self._planar and stretch not in self._held_upright and (across := segment.sideways(index)) is not None:
+            self._held_upright.add(stretch)
+            sigma = math.hypot(_ROLL_SIGMA, _ROLL_DRIFT * math.sqrt(travel))
+            yield Trust(roll_factor(self._ground, placed.key, across, sigma))
 
     def _give(self, placed: PlacedFix, white: float, wander: float, height_wander: float) -> Iterator[Step]:
         measured, size = self._position(placed), 2 if self._planar else 3

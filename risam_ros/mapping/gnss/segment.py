@@ -68,6 +68,18 @@ class Segment:
     def is_used(self) -> bool:
         return bool((self.rows["state"] == GIVEN).any())
 
+    def travel_to(self, index: int) -> float:
+        return float(self._stretches.rows["travel"][index])
+
+    def sideways(self, index: int) -> Matrix | None:
+        """Horizontal and across the path at that fix, by odometry, in its keyframe's frame. None if it has no path."""
+        assert self.alignment is not None
+        near = self.track[max(index - LEAST_FIXES, 0) : index + LEAST_FIXES]
+        across = np.cross(self.alignment.up, near[-1] - near[0])
+        if not (length := np.linalg.norm(across)) > 1e-3:
+            return None
+        return np.asarray(to_pose3(self.fixes[index].dead_reckoned).rotation().unrotate(across / length))
+
     def add(self, placed: PlacedFix) -> None:
         self.fixes.append(placed)
         self._rows.append(np.zeros((), _ROW))

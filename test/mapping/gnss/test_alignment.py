@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from mapping import kitti
 from mapping.gnss import block
-from mapping.robot import Run
+from mapping.robot import Run, flat
 
 from risam_ros.formats import save_map
-from risam_ros.mapping import Fault, Settings
+from risam_ros.mapping import Fault, Odometry, Settings
 from risam_ros.mapping.building.builder import GraphBuilder
+from risam_ros.mapping.model.geometry import to_pose3
 from risam_ros.mapping.model.records import NoiseSettings, Override
 from risam_ros.mapping.solving.estimator import Estimator
 
@@ -79,6 +80,16 @@ def test_heights_that_are_far_worse_than_stated_do_not_turn_the_map_over():
     assert not any("up is along" in text for text in run.said(Fault.FRAME))
     assert block.worst_tilt(run.mapper.snapshot()) < 10
     assert block.error(run.mapper.snapshot(), axes=2) < 2
+
+
+def test_errors_to_the_side_do_not_twist_a_straight_path():
+    along = np.arange(60.0)
+    odometry = [Odometry(block.stamp(index), flat(x)) for index, x in enumerate(along)]
+    positions = np.column_stack([along, 4 * np.sin(along / 8), 8 * np.tanh((along - 20) / 10)])
+    run = Run(kitti.in_time_order(odometry, block.fixes(positions)), odometry_tilt_sigma=0.1)
+    sides = [to_pose3(keyframe.pose).rotation().matrix()[2, 1] for keyframe in run.keyframes]
+    assert run.mapper.snapshot().datum
+    assert np.abs(sides).max() < math.sin(math.radians(20))
 
 
 def test_odometry_that_knows_gravity_holds_the_ground_level_for_as_long_as_that_is_said():

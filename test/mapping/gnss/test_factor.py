@@ -2,7 +2,7 @@ import gtsam
 import numpy as np
 import pytest
 
-from risam_ros.mapping.gnss.factor import fix_factor, level_factor
+from risam_ros.mapping.gnss.factor import fix_factor, level_factor, roll_factor
 
 
 def assert_numerical_jacobian(factor, values, step=1e-6):
@@ -33,7 +33,9 @@ def test_the_jacobians_of_a_fix_match_numerical_derivatives(kind, size, rows):
     )
 
 
-def test_the_jacobian_of_the_level_factor_matches_numerical_derivatives():
+def test_the_jacobians_of_the_level_and_roll_factors_match_numerical_derivatives():
     values = gtsam.Values()
     values.insert(0, gtsam.Pose3.Expmap(np.random.default_rng(0).normal(size=6)))
     assert_numerical_jacobian(level_factor(0, np.array([0.0, -1.0, 0.0]), gtsam.noiseModel.Unit.Create(2)), values)
+    values.insert(1, gtsam.Pose3.Expmap(np.random.default_rng(1).normal(size=6)))
+    assert_numerical_jacobian(roll_factor(0, 1, np.array([0.6, 0.0, 0.8]), 0.1), values)
