@@ -7,7 +7,7 @@ the robot has turned. If that guess proves wrong, all fixes are taken out and gi
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,13 +17,13 @@ import pymap3d
 
 from risam_ros.mapping.model.geometry import Matrix, from_gtsam, to_pose2, to_pose3
 from risam_ros.mapping.model.notices import Fault, Notices, seconds
-from risam_ros.mapping.model.results import Datum, MapFix, Status
+from risam_ros.mapping.model.results import Datum, LoopStatus, MapFix, Status
 
 from .alignment import LEAST_FIXES, Z_UP, Alignment, Matches, align, is_axis, nearest_axis, realign, shows_up
 from .factor import DEFAULT_SIGMAS_M, covariance_of, fix_factor, level_factor, roll_factor, stated_covariance
 from .rows import Place
 from .segment import GIVEN, LEFT_OUT, WAITING, PlacedFix, Segment
-from .steps import Judge, Step, Trust, Withhold
+from .steps import Insist, Judge, Step, Trust, Withhold
 from .stretches import REVISED, runs
 from .wander import Wander
 
@@ -56,11 +56,11 @@ class Georeference:
     `add` and `override` are generators. Each step must be taken before the next is asked for.
     """
 
-    def __init__(self, planar: bool, notices: Notices) -> None:
+    def __init__(self, planar: bool, notices: Notices, statuses: Mapping[int, LoopStatus]) -> None:
         self.level = False
         """Whether the odometry knows gravity, along its z axis. A change takes effect at the next fix."""
         self.datum: Datum | None = None
-        self._planar, self._notices = planar, notices
+        self._planar, self._notices, self._statuses = planar, notices, statuses
         self._segments: dict[int, Segment] = {}
         self._where: dict[int, tuple[Segment, int]] = {}
         self._forced: set[int] = set()
@@ -91,6 +91,13 @@ class Georeference:
         yield from self._update(segment, max(len(segment.fixes) - REVISED, 0))
         if segment.rows["state"][-1] == WAITING:
             yield Withhold(placed.id, Status.WAITING, WAITS_FOR_FIXES)
+        if run := segment.locked_out(lambda number: self._statuses[number].status is Status.REJECTED):
+            since = seconds(run[0].fix.stamp_ns)
+            text = (
+                f"fix: from {since} the fixes agree with each other but not with the map; assuming the odometry erred"
+            )
+            self._notices.say(Fault.GNSS, text, "locked out")
+            yield Insist([each.id for each in run])
         if self.datum and not any(each.is_used for each in (segment, *self._segments.values())):
             self._forget()
         self._warn(segment)

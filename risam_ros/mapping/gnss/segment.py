@@ -1,5 +1,6 @@
 """The fixes on one connected piece of odometry: which of them belong in the solver, with what weight, and when."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from .stretches import REVISED, Stretches
 Indices = NDArray[np.intp]
 
 WAITING, LEFT_OUT, GIVEN = range(3)
-_MOST_HELD = 4
+_MOST_HELD, _LOCKED_OUT = 4, 12
 _REWEIGHED = 1.9
 """A fix is given again if its error turns out this many times larger or smaller than was thought."""
 _ROW = np.dtype(
@@ -51,6 +52,7 @@ class Segment:
         self._planar = planar
         self._stretches = Stretches(planar)
         self._rows = GrowingArray(_ROW)
+        self._insisted = 0
         self.fixes: list[PlacedFix] = []
         self.alignment: Alignment | None = None
         """Its `agreeing` are indices into `fixes`."""
@@ -95,6 +97,21 @@ class Segment:
         """The recent fixes that are fit to align by."""
         rows = self.rows[-REVISED:]
         return np.flatnonzero(rows["in_line"] & ~rows["left_out"]) + len(self.rows) - len(rows)
+
+    def locked_out(self, is_rejected: Callable[[int], bool]) -> list[PlacedFix]:
+        """The newest fixes, if the solver rejects them all though each agrees with the odometry's step to it."""
+        run, first = [], len(self.fixes)
+        while first > max(self._insisted, len(self.fixes) - REVISED):
+            first -= 1
+            row = self.rows[first]
+            if row["state"] == GIVEN and row["in_line"] and not row["forced"]:
+                if not is_rejected(self.fixes[first].id):
+                    break
+                run.append(self.fixes[first])
+        if len(run) < _LOCKED_OUT or self._stretches.jumps.may_end_yet(first, len(self.fixes)):
+            return []
+        self._insisted = len(self.fixes)
+        return run[::-1]
 
     def middle(self, chosen: Indices) -> Place:
         return middle_of(self._stretches.rows[chosen])

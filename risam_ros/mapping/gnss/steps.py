@@ -33,4 +33,11 @@ class Withhold:
     reason: str
 
 
-Step = Trust | Judge | Withhold
+@dataclass(frozen=True, slots=True)
+class Insist:
+    """Bend the map to these rejected fixes, and then have each judged again."""
+
+    ids: list[int]
+
+
+Step = Trust | Judge | Withhold | Insist

@@ -57,7 +57,7 @@ class Stretches:
         self._planar = planar
         self._rows = GrowingArray(ROW)
         self._scatter, self._stray, self._height_stray = NoiseScale(), NoiseScale(), NoiseScale()
-        self._jumps = Jumps(planar)
+        self.jumps = Jumps(planar)
         self._following: dict[tuple[int, int], bool] = {}
 
     @property
@@ -84,7 +84,7 @@ class Stretches:
         self._test_step(near, 2 if math.isnan(rise) else 3)
         self._test_distance(near[0], row)
         self._test_height(near[0], row, up)
-        self._jumps.look(self.rows, max(float(self._scatter.since(-1)[0]), 1))
+        self.jumps.look(self.rows, max(float(self._scatter.since(-1)[0]), 1))
 
     def grades(self) -> Grades:
         # Twice as many are read as are graded, so that a stretch is not judged by its last few fixes.
@@ -107,7 +107,7 @@ class Stretches:
                 did = any(answer and a < span[1] and span[0] < b for (a, b), answer in known.items())
                 follows = _follows(matches_of(rows[some], self._planar, worst[some]), _STILL if did else _FOLLOWS)
             self._following[span], left_out[start:end] = follows, not follows
-        left_out |= self._jumps.offset(first, len(rows))
+        left_out |= self.jumps.offset(first, len(rows))
         agrees = rows["chi2"] < JUMP_CHI2 * white**2
         in_line = agrees | np.append(agrees[1:], False)
         new = slice(-REVISED, None)

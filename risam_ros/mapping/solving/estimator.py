@@ -12,7 +12,7 @@ import numpy as np
 
 from risam_ros.mapping.gnss.georeference import Georeference
 from risam_ros.mapping.gnss.segment import PlacedFix
-from risam_ros.mapping.gnss.steps import Judge, Step, Trust
+from risam_ros.mapping.gnss.steps import Insist, Judge, Step, Trust
 from risam_ros.mapping.model.geometry import (
     PLANAR_AXES,
     Matrix,
@@ -72,7 +72,7 @@ class Estimator:
         self._thinner = PathThinner(self.graph)
         self._fixes: dict[int, Fix] = {}
         self.notices = Notices()
-        self.georeference = Georeference(start.planar, self.notices)
+        self.georeference = Georeference(start.planar, self.notices, self._solver.status_table.statuses)
         self.status_table = self._solver.status_table
         self.guesses = GuessJudge(self.graph, self._solver, self.notices, start.planar, self._rows, self._between)
         self._noise_model = NoiseModel(start.planar)
@@ -222,6 +222,8 @@ class Estimator:
                 yield from self._solver.add_trusted(step.factor, step.values)
             elif isinstance(step, Judge):
                 yield from self._solver.judge(step.id, step.factor)
+            elif isinstance(step, Insist):
+                yield from self._solver.insist(step.ids)
             else:
                 yield from self._solver.take_back(step.id)
                 self.status_table.change(step.id, step.status, step.reason)

@@ -78,6 +78,12 @@ class PoseSolver:
             del self._id_of_factor[factor_id]
             yield from self.withdraw(factor_id)
 
+    def insist(self, numbers: list[int]) -> Iterator[None]:
+        """Force these in together, and then have each judged again among the others."""
+        for accept in (True, None):
+            for factor_id in [self._factor_of[number] for number in numbers]:
+                yield from self._finish(self.risam.override(factor_id, accept, budget_ms=self._left_ms()))
+
     def judge_unlisted(self, factor: Any) -> Generator[None, None, int]:
         """Add an untrusted factor that has no id and no status. Returns the solver's id for it."""
         result = self._update(factor, None, False)

@@ -1,10 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from mapping import kitti
 from mapping.gnss import block
+from mapping.robot import Run, flat
 
 from risam_ros.mapping import Fault, Status
 from risam_ros.mapping.gnss.georeference import IN_A_BAD_STRETCH
 from risam_ros.mapping.gnss.stretches import REVISED, Stretches
+from risam_ros.mapping.model.geometry import from_gtsam, to_pose3
 
 COUNT, LENGTH = 110, 35
 TRUE = block.places(COUNT)
@@ -78,3 +83,15 @@ def test_odometry_of_the_wrong_scale_is_not_held_against_an_exact_receiver(scale
     grades = graded(TRUE + block.white(COUNT) / 25, TRUE * scale, block.SIGMAS / 25)
     assert not grades.left_out.any()
     assert grades.white.max() < 1.5
+
+
+def test_a_wrong_turn_of_the_odometry_does_not_lock_good_fixes_out():
+    odometry = block.odometry(70)
+    pivot = to_pose3(odometry[30].pose)
+    wrong = pivot * to_pose3(flat(0, yaw=0.6)) * pivot.inverse()
+    odometry[30:] = [replace(message, pose=from_gtsam(wrong * to_pose3(message.pose))) for message in odometry[30:]]
+    messages = kitti.in_time_order(odometry, block.fixes(TRUE[:70] + block.white(70) / 5, block.SIGMAS / 5))
+    run = Run(messages, odometry_covariance="step", odometry_jump_distance=0, planar=True)
+    assert run.verdicts[-10:].count(Status.ACCEPTED) >= 9
+    assert block.error(run.mapper.snapshot(), axes=2) < 2
+    assert any("odometry erred" in text for text in run.said(Fault.GNSS))
