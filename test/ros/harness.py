@@ -240,7 +240,8 @@ class Rig(NodeProcess):
 
     @property
     def diagnostics(self):
-        return {pair.key: float(pair.value) for pair in self.heard["diagnostics"][-1].status[0].values}
+        pairs = self.heard["diagnostics"][-1].status[0].values
+        return {pair.key: pair.value if pair.key in ("learnt", "doubts") else float(pair.value) for pair in pairs}
 
     @property
     def poses(self):
