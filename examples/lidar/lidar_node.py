@@ -1,5 +1,17 @@
 #!/usr/bin/env python3
-"""A lidar front end for risam: `points` in; `odom`, `loop_closure` and odom -> lidar on /tf out."""
+"""A lidar front end for risam: `points` in; `odom`, `loop_closure` and odom -> lidar on /tf out.
+
+Parameters:
+    max_range      the lidar's useful range in metres, and the length of a local map
+    min_range      nearer points are the robot's own
+    voxel_size     KISS-ICP's voxel; about a hundredth of the range
+    odom_frame     the parent of the cloud's frame on /tf
+    publish_tf     turn it off if the lidar's frame has a parent already
+    reliable       the QoS of `points`
+
+A cloud that has its points' times is deskewed. Loops join the starts of two local maps, so a true loop's line may be
+tens of metres long. In a ROS workspace, install 'kiss-icp>=1.3' and 'map-closures>=2.2', which brings NumPy 2.
+"""
 
 import contextlib
 

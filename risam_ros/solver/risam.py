@@ -20,7 +20,12 @@ from .variables import name_of, pack
 
 
 class RiSAM:
-    """Incremental smoothing that rejects false measurements. Use it as you would `gtsam.ISAM2`."""
+    """Incremental smoothing that rejects false measurements. Use it as you would `gtsam.ISAM2`.
+
+    A robust kernel on a judged factor is taken off; known inliers keep theirs. A pose that a trusted between factor
+    leads to starts from that factor, not from its initial value. A variable whose factors are all rejected, or too
+    few to fix it, stays about where it was. An indeterminate system raises nothing.
+    """
 
     def __init__(self, params: RiSAMParams | None = None) -> None:
         if params is None:

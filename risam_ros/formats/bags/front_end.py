@@ -1,4 +1,9 @@
-"""The messages that a front end would have sent, made from a pose graph or from an adapter's edges."""
+"""The messages that a front end would have sent, made from a pose graph or from an adapter's edges.
+
+A graph's poses are stamped 10 ms apart. Each odometry message carries the covariance of the step that ends at it, and a
+missing step is sent as lost tracking. `risam_ros/Edge` has no place for the first keyframe's pose or time, so the map
+of a played Kimera or RTAB-Map bag starts at the origin.
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import groupby

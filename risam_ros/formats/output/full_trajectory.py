@@ -1,4 +1,7 @@
-"""The corrected pose at any time, and not only at keyframes."""
+"""The corrected pose at any time, and not only at keyframes.
+
+The correction passes smoothly from one keyframe to the next. A journal holds only the stamps at which the robot moved.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,4 +1,18 @@
-"""The verdicts as CSV."""
+"""The verdicts as CSV.
+
+The columns are:
+
+    id                          the order of arrival, from 0; for a bag or a journal, the id on ~/loop_status
+    key_from, key_to            vertex ids in graph.g2o; empty if the loop was never attached to poses
+    from_time, to_time          seconds; empty for a graph file
+    status, reason              accepted, rejected, repeated, waiting or refused, and why
+    chi2                        the squared, whitened residual when it was judged
+    kind                        loop or fix
+    line                        its line in a graph file
+    residual_m, residual_deg    how far the final map is from what was measured; a fix has no angle
+
+Of a map's repeats and refusals, only the last 10,000 are listed.
+"""
 
 import csv
 import math

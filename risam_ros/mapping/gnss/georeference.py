@@ -4,6 +4,9 @@ Where the graph lies, and which way it faces, is one more variable: the pose of 
 ground. Positions say nothing of heading until the robot has moved, and a bad first guess would make the solver reject
 good fixes. So each segment's fixes are held until most of them agree on a guess. Nor do they say which way is up until
 the robot has turned. If that guess proves wrong, all fixes are taken out and given again, on a new ground.
+
+An axis that fits as vertical is held within about a degree of it, so on a small site a tilt of a few degrees can be
+missed. Fixes cannot show roll about the path, so that stays near the odometry's.
 """
 
 import math

@@ -1,6 +1,10 @@
 """Kimera's and RTAB-Map's graph messages as edges. Only field names are relied on, as in `messages`.
 
 Both front ends send their whole graph again and again, so an adapter remembers what it has passed on.
+
+The fields' meanings were checked against pose_graph_tools (PoseGraphEdge.msg), Kimera-VIO-ROS
+(RosLoopClosureVisualizer.cpp), rtabmap_ros (Link.msg, MsgConversion.cpp) and RTAB-Map (Link.h, Memory.cpp,
+OptimizerGTSAM.cpp).
 """
 
 from collections.abc import Hashable, Iterable
@@ -59,7 +63,11 @@ class GraphAdapter:
 
 
 class KimeraAdapter(GraphAdapter):
-    """Takes `pose_graph` or `pose_graph_incremental`, and follows the first robot whose odometry it sees."""
+    """Takes `pose_graph` or `pose_graph_incremental`, and follows the first robot whose odometry it sees.
+
+    The incremental topic must be heard from its start. Landmark and mesh edges are left out. Kimera-VIO leaves the
+    covariance zero; any other is read as translation first.
+    """
 
     topic = "pose_graph"
     message_type = "pose_graph_tools_msgs/msg/PoseGraph"
@@ -104,7 +112,11 @@ class KimeraAdapter(GraphAdapter):
 
 
 class RtabmapAdapter(GraphAdapter):
-    """Takes `mapGraph`. Its nodes have no stamps, so each is dated by the message that first links it."""
+    """Takes `mapGraph`. Its nodes have no stamps, so each is dated by the message that first links it.
+
+    Priors, landmarks and gravity links are left out. A link that RTAB-Map removes later stays in the map, unless it is
+    rejected or overridden.
+    """
 
     topic = "mapGraph"
     message_type = "rtabmap_msgs/msg/MapGraph"

@@ -1,1 +1,18 @@
-"""The records on disk. docs/journal.md describes the format."""
+"""The records on disk.
+
+A journal is a SQLite database with `PRAGMA application_id` 0x7269534D ("riSM") and its version, now 2, in
+`PRAGMA user_version`. Rows are only ever added, to the one table `records`:
+
+    seq     1, 2, 3... with no gaps: the order to apply them in
+    map     the map's number, from 1
+    kind    one of the names in `record_text.py`, each of which stands for a class of `model/records.py`
+    data    that class's fields as a JSON object, with NaN and Infinity where a front end sent them
+    crc     the CRC-32 of `data` in UTF-8
+
+Times are nanoseconds. A pose is [x, y, z, qx, qy, qz, qw]. A covariance is a list of rows in ROS order, in the frame at
+the `to` end. A `measurement` is a `Loop`, `Edge` or `Fix` of `model/inputs.py`, with a `kind` of its own. Verdicts and
+corrected poses are not stored, since they follow from the records. Nor are loops refused or repeated on arrival.
+
+Version 1 lacks the kinds `guess` and `noise_settings`, and the fields `assumed`, `from_sensor` and `to_sensor`, so its
+covariances count as stated. `test/mapping/journal` has a file of each version, which every later release must open.
+"""

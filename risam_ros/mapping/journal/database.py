@@ -1,4 +1,4 @@
-"""The map's records in a SQLite file that is only ever added to. docs/journal.md describes the format."""
+"""The map's records in a SQLite file that is only ever added to. `__init__.py` describes the format."""
 
 import fcntl
 import os

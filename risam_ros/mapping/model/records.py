@@ -1,6 +1,6 @@
 """The map as a list of facts. The builder decides them; the journal stores them; the estimator solves them.
 
-These classes and their fields are the journal's format (docs/journal.md): a change needs a new schema version,
+These classes and their fields are the journal's format (see `mapping.journal`): a change needs a new schema version,
 and a new field a default, which is what the records of earlier versions mean.
 """
 
@@ -126,6 +126,7 @@ class Dismissed:
 class Override:
     id: int
     accept: bool | None
+    """None has it judged again."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

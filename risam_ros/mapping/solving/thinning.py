@@ -1,4 +1,8 @@
-"""Chooses what is drawn of a map too large to draw whole. docs/node.md states these rules for users."""
+"""Chooses what is drawn of a map too large to draw whole.
+
+Beside the newest poses, the path keeps those that best preserve the odometry's shape, so corners stay. Beside the
+newest lines, a marker keeps every second, fourth or eighth. A saved map is never thinned.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,8 @@
-"""Find and open the files of a bag, also of one whose recorder did not finish."""
+"""Find and open the files of a bag, also of one whose recorder did not finish.
+
+The user's files are never changed. One that is compressed as a whole, or has a write-ahead log, is unpacked or copied
+into a temporary directory.
+"""
 
 import re
 import tempfile

@@ -1,4 +1,9 @@
-"""Tells a jump from motion by how this odometry has been moving, since no fixed speed would fit every robot."""
+"""Tells a jump from motion by how this odometry has been moving, since no fixed speed would fit every robot.
+
+Each step is compared with the longest recent one, scaled for any gap in time, and with the step after it. So fast or
+sparse odometry is not suspect, and a step that stands out enters the map one message late. One that stands out less
+than a jump is in doubt: it is kept, with noise as large as the motion in question, so that loops can undo it.
+"""
 
 import math
 from collections import deque

@@ -1,4 +1,9 @@
-"""Makes keyframes from odometry edges, for front ends that number their own."""
+"""Makes keyframes from odometry edges, for front ends that number their own.
+
+Edges may come reversed or out of order. Of two between the same keys, the first stands. Two keys that are both new
+start a segment, and so does a chain of edges that uses old keys anew; keys then refer to that segment. An edge does not
+tell the time of `key_from`, so a chain's first keyframe has the stamp of its second.
+"""
 
 import struct
 from collections.abc import Callable
