@@ -19,6 +19,7 @@ from .screening.calibration import Calibration
 from .screening.candidate import Candidate
 from .screening.inliers import Inliers
 from .screening.loop import LoopGeometry
+from .smoothing.folding import Folding
 from .smoothing.marginals import marginal_covariance
 from .smoothing.noise import AS_GIVEN
 from .smoothing.skeleton import BETWEEN
@@ -36,6 +37,7 @@ class ScreenedEngine(Engine):
         self._smoother = self._inliers.smoother
         self._rivals = Rivals(self._inliers, params)
         self._weighing = Weighing(self._inliers)
+        self._folding = Folding(self._smoother)
         self._doubts = Doubts(self._inliers)
         self._candidates: dict[int, Candidate] = {}
         self._calibrations: dict[tuple[type, int, bool], Calibration] = {}
@@ -95,6 +97,9 @@ class ScreenedEngine(Engine):
                     yield from self._follow_convention()
             yield from inliers.catch_up()
             yield from inliers.judge_again()
+            if self._folding.is_due and self._params.defer:
+                yield
+                self._folding.fold()
 
     def override(self, factor_id: int, inlier: bool | None) -> Iterator[None]:
         inliers, candidate = self._inliers, self._candidates[factor_id]

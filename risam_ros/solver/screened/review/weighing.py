@@ -48,7 +48,8 @@ class Weighing:
         with suppress(UnsolvableError, np.linalg.LinAlgError):
             if count >= self._learn_at:
                 self._learn_at = math.ceil(_GROWTH * count)
-                if self._has_assumed_noise:
+                # A merged factor keeps the weights that it was made with.
+                if self._has_assumed_noise and not self._inliers.smoother.places.keys:
                     yield from self._learn(candidates)
             is_needed = self._find_heavy_tails()
             self._reweight_at = math.ceil((_GROWTH_WITH_HEAVY_TAILS if is_needed else _GROWTH) * count)

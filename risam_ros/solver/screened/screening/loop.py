@@ -94,6 +94,11 @@ class LoopGeometry:
         old, new = self._reckoned
         return self.residual(old, new if other is None else other._gap.compose(new))
 
+    def forget_cycles(self) -> None:
+        """Free what was kept to make them quick."""
+        for name in ("_reckoned", "_gap", "_to_residual", "_as_short_cut"):
+            self.__dict__.pop(name, None)
+
     @cached_property
     def _reckoned(self) -> tuple[Pose, Pose]:
         return self.old.reckoned, self.new.reckoned

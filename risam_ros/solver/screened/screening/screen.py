@@ -92,6 +92,8 @@ class Screen:
         return is_tight and self.passes(candidate, innovation, -MARGIN)
 
     def note_accepted(self, loop: LoopGeometry) -> None:
+        if len(self.recent) == _RECENT:
+            self.recent[0].forget_cycles()
         self.recent.append(loop)
         if loop.old.chain is loop.new.chain:
             spans = self._spans.setdefault(loop.old.chain, GrowingArray(np.int32))

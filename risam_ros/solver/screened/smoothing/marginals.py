@@ -17,6 +17,11 @@ def marginal_covariance(smoother: Smoother, key: int) -> Matrix | None:
     while key not in tree and key not in smoother.trajectory.loose:
         chain, index = smoother.odometry.sites[key]
         skeleton = smoother.trajectory.skeleton(chain)
+        if index < skeleton.nodes[0]:
+            place, offset = smoother.places.place_of(key)
+            carry, covariance = lie.adjoint(lie.inverse(offset)[None])[0], tree.joint_covariance([place])
+            covariance = None if covariance is None else carry @ covariance @ carry.T
+            break
         if index < skeleton.nodes[-1]:
             covariance = _between_nodes(smoother, tree, chain, index)
             break

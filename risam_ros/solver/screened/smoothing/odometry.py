@@ -18,6 +18,7 @@ from .noise import AS_GIVEN, scaled
 
 _ROUNDED_UP = {dim: 1 + 1e-14 * np.eye(dim) for dim in (3, 6)}
 _HINT = np.dtype([("assumed", "?", 3), ("up", "f8", 3), ("duration_s", "f4")])
+_STRIDE = 16
 _KEPT_FACTORS = 128
 AT_ONCE = 4096
 """Poses that are worked on together, which bounds the size of temporary arrays."""
@@ -46,7 +47,8 @@ class Chain:
         self._reckoned = GrowingArray(("f8", self.tip.matrix().shape))
         self._covariances = GrowingArray(("f8", (self.dim, self.dim)))
         self._hints = GrowingArray(_HINT)
-        self._drift = GrowingArray(("f8", (self.dim, self.dim)))
+        self._first_kept = 0  # The pose at which `_covariances` and `_drift` begin.
+        self._drift, self._coarse_drift = (_grown_from(np.zeros((1, self.dim, self.dim))) for _ in range(2))
         self._position = self._centre = (0.0, 0.0, 0.0)
         self._reckoned.append(self.tip.matrix())
         self._covariances.append(0.0)
@@ -97,7 +99,7 @@ class Chain:
 
     def covariances(self, steps: Indices, scales: Axes | None = None) -> Matrix:
         """As the map weighs these steps, or as it would with other `scales`. `steps` must ascend."""
-        covariances, scales = self._covariances.rows[steps], scales or self.scales
+        covariances, scales = self._covariances.rows[np.maximum(steps - self._first_kept, 0)], scales or self.scales
         if scales != AS_GIVEN:
             hints = self.hints[steps]
             covariances = scaled(covariances, hints["assumed"], hints["up"], scales)
@@ -108,17 +110,34 @@ class Chain:
 
     def drift(self, a: int, b: int) -> Matrix:
         """The sum of the covariances of the steps between two poses, in the frame of the first of all."""
-        while (done := len(self._drift)) <= max(a, b):
-            steps = np.arange(done, min(done + AT_ONCE, len(self)))
-            sums = lie.transformed(self.covariances(steps), self.reckoned[steps]).cumsum(axis=0)
-            self._drift.extend(sums + self._drift.rows[-1] if done else sums)
+        early, late = sorted((a, b))
+        self._sum_drift_to(late)
+        sums, coarse, first = self._drift.rows, self._coarse_drift.rows, self._first_kept
+        before = sums[early - first] if early >= first else coarse[early // _STRIDE]
+        after = sums[late - first] if late >= first else coarse[-(-late // _STRIDE)]
         # Far from the first pose the sums dwarf their difference; rounding must not make it indefinite.
-        sums = self._drift.rows
-        return np.asarray(sums[max(a, b)] * _ROUNDED_UP[self.dim] - sums[min(a, b)])
+        return np.asarray(after * _ROUNDED_UP[self.dim] - before)
 
     def forget_drift(self) -> None:
         """Call this after a change of `scales` or `slack`."""
-        self._drift = GrowingArray(("f8", (self.dim, self.dim)))
+        self._drift = _grown_from(self._coarse_drift.rows[-1:])
+
+    def coarsen(self, before: int) -> None:
+        """Save the memory of the steps before this one. From now on each has the covariance that was usual."""
+        if (count := before // _STRIDE * _STRIDE - self._first_kept) <= 0:
+            return
+        self._sum_drift_to(before)
+        self._coarse_drift.extend(self._drift.rows[_STRIDE : count + 1 : _STRIDE])
+        covariances = self._covariances.rows
+        covariances[count] = covariances[1 + covariances[1 : count + 1].trace(axis1=1, axis2=2).argsort()[count // 2]]
+        self._drift, self._covariances = _grown_from(self._drift.rows[count:]), _grown_from(covariances[count:])
+        self._first_kept += count
+
+    def _sum_drift_to(self, index: int) -> None:
+        while (done := self._first_kept + len(self._drift)) <= index:
+            steps = np.arange(done, min(done + AT_ONCE, len(self)))
+            sums = lie.transformed(self.covariances(steps), self.reckoned[steps]).cumsum(axis=0)
+            self._drift.extend(sums + self._drift.rows[-1])
 
     def _add_hint(self, index: int, hint: Hint) -> None:
         self.has_hints = True
@@ -128,6 +147,12 @@ class Chain:
     def _pad_hints(self, size: int) -> None:
         if (missing := size - len(self._hints)) > 0:
             self._hints.extend(np.array([(NO_HINT.assumed, NO_HINT.up, 0.0)], _HINT).repeat(missing))
+
+
+def _grown_from(rows: Matrix) -> GrowingArray:
+    array = GrowingArray(("f8", rows.shape[1:]))
+    array.extend(rows)
+    return array
 
 
 class Site(NamedTuple):

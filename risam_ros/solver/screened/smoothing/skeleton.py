@@ -31,7 +31,7 @@ class Skeleton:
     def __init__(self, chain: Chain, ids: Iterator[int]) -> None:
         self.chain, self._ids = chain, ids
         self.nodes = [0]
-        """Indices into the chain, ascending."""
+        """Indices into the chain, ascending. The poses before the first are folded."""
         self.edges: dict[int, Measurement] = {}
         """By the node that each leads to."""
 
@@ -77,6 +77,13 @@ class Skeleton:
                 factor = BETWEEN[chain.kind](*keys, lie.to_pose(move), noise)
                 self.edges[b] = Measurement(next(self._ids), factor, keys, True)
         return [self.edges[node] for node in nodes]
+
+    def drop_before(self, first: int) -> list[Measurement]:
+        """Make the node `first` the first. Returns the edges that led up to it."""
+        at = bisect_left(self.nodes, first)
+        dropped = [self.edges.pop(node) for node in self.nodes[1 : at + 1]]
+        del self.nodes[:at]
+        return dropped
 
     def compounded(self, starts: Indices, ends: Indices, scales: Axes | None = None) -> Matrix:
         """The covariance of each end seen from its start, in the frame of the end."""

@@ -14,6 +14,7 @@ from risam_ros.solver.variables import factor_graph, pack
 from .lie import POSES
 from .odometry import Chain, Odometry
 from .ordering import LoopOrdering
+from .places import Places
 from .trajectory import Trajectory
 from .tree import Tree
 from .window import Window
@@ -45,7 +46,8 @@ class Smoother:
         self.odometry = Odometry()
         self.tree = Tree()
         self._window = Window(self.odometry, self.tree)
-        self.trajectory = Trajectory(self.odometry, self.tree, self._window)
+        self.places = Places(self.odometry, self.tree.own_ids)
+        self.trajectory = Trajectory(self.odometry, self.tree, self._window, self.places)
         self._ordering = LoopOrdering(self.odometry, self.tree)
         self._updates = 0  # Since the last relinearisation.
         self._strict_left: float = _MOST_STRICT
@@ -78,8 +80,13 @@ class Smoother:
         self, add: Sequence[Measurement] = (), remove: Sequence[Measurement] = (), touch: Sequence[int] = ()
     ) -> None:
         """One update of the tree. It takes in the variables of `add` and `touch`, and the odometry to them."""
+        if self.places.folded and any(m.id in self.places.folded for m in remove):
+            remove = [m for m in remove if not self._take_out_if_folded(m)]
+            if not (add or remove or touch):
+                return
         keys = list(dict.fromkeys([*touch, *(key for m in (*remove, *add) for key in m.keys)]))
-        self._window.cover(keys)
+        if not self.places.keys:
+            self._window.cover(keys)
         needed, outdated, values = self._bring_in(keys, add)
         self._updates += max(len(add), 1)
         self._strict_left = min(self._strict_left + _STRICT_PER_FACTOR * (len(needed) + 1), _MOST_STRICT)
@@ -97,7 +104,7 @@ class Smoother:
         for number in remove:
             del measurements[number]
         measurements.update((m.id, m) for m in add)
-        self._restart(measurements.values(), values)
+        self.restart(measurements.values(), values)
 
     def remodel(self, chains: Iterable[Chain], add: Sequence[Measurement] = ()) -> None:
         """Weigh these chains afresh, after a change of their covariances. `add` is as for `replace`."""
@@ -106,12 +113,12 @@ class Smoother:
         for chain in chains:
             chain.forget_drift()
             skeleton = self.trajectory.skeleton(chain)
-            if nodes := skeleton.divide(0, skeleton.nodes[1:]):
+            if nodes := skeleton.divide(skeleton.nodes[0], skeleton.nodes[1:]):
                 self.trajectory.insert(chain, [node for node in nodes if node not in skeleton.edges], values)
                 for edge in skeleton.edges.values():
                     del measurements[edge.id]
-                measurements.update((edge.id, edge) for edge in skeleton.link(0, nodes))
-        self._restart(measurements.values(), values)
+                measurements.update((edge.id, edge) for edge in skeleton.link(skeleton.nodes[0], nodes))
+        self.restart(measurements.values(), values)
 
     def moved_far(self, before: dict[int, Any]) -> bool:
         """Whether any of these variables is now so far from that value that the tree's linear model is in doubt."""
@@ -150,11 +157,23 @@ class Smoother:
         except GTSAM_ERRORS:
             return
 
-    def _restart(self, measurements: Iterable[Measurement], values: gtsam.Values) -> None:
+    def thaw(self) -> None:
+        self._window.thaw()
+
+    def restart(self, measurements: Iterable[Measurement], values: gtsam.Values) -> None:
         self._prepare_to_relinearize()
         self._ordering.forget()
         self.trajectory.invalidate()
         self.tree.restart(measurements, values, self.tree.last)
+
+    def _take_out_if_folded(self, measurement: Measurement) -> bool:
+        if measurement.id not in self.places.folded:
+            return False
+        places = [self.places.place_of(key)[0] for key in measurement.keys]
+        add, remove = self.places.take_out(measurement.id, {key: self.trajectory.at(key).matrix() for key in places})
+        if remove:
+            self.change(add, remove)
+        return True
 
     def _prepare_to_relinearize(self) -> None:
         self._updates = 0
@@ -165,7 +184,7 @@ class Smoother:
         self, keys: list[int], add: Sequence[Measurement]
     ) -> tuple[list[Measurement], list[Measurement], gtsam.Values]:
         """Make variables of these keys. Returns the factors that this needs, those that it outdates, and the values."""
-        trajectory, values, loose = self.trajectory, gtsam.Values(), []
+        trajectory, values, loose, tethers = self.trajectory, gtsam.Values(), [], []
         stretches: dict[tuple[Chain, int], set[int]] = {}  # The new nodes, by the node that they follow.
         wanted = [key for key in keys if key not in self.tree]
         while wanted:
@@ -174,6 +193,11 @@ class Smoother:
                 if key not in loose:
                     loose.append(key)
                     values.insert(key, trajectory.loose[key])
+                continue
+            if self.places.holds(key):
+                if not values.exists(key):
+                    values.insert(key, trajectory.at(key))
+                    tethers.append(self.places.tether(key))
                 continue
             chain, index = self.odometry.sites[key]
             skeleton = trajectory.skeleton(chain)
@@ -194,7 +218,7 @@ class Smoother:
             needed += trajectory.skeleton(chain).link(start, nodes)
         for key in loose:
             del trajectory.loose[key]
-        return needed, outdated, values
+        return needed + tethers, outdated, values
 
     def _anchors(self, keys: list[int], values: gtsam.Values, add: Sequence[Measurement]) -> list[Measurement]:
         """Priors too weak to bend anything, for the variables that no trusted prior holds by itself."""

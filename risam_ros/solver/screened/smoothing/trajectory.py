@@ -1,4 +1,4 @@
-"""Where each variable is now: in the tree, frozen, between two nodes, dead-reckoned beyond the last, or loose."""
+"""Where each variable is now: in the tree, frozen, folded, between two nodes, dead-reckoned or loose."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from risam_ros.solver.variables import pack, value_at
 from . import lie
 from .lie import Pose
 from .odometry import AT_ONCE, Chain, Odometry
+from .places import Places
 from .skeleton import Skeleton
 from .tree import Tree
 from .window import Window
@@ -22,8 +23,8 @@ _FEW = 24
 
 
 class Trajectory:
-    def __init__(self, odometry: Odometry, tree: Tree, window: Window) -> None:
-        self._odometry, self._tree, self._window = odometry, tree, window
+    def __init__(self, odometry: Odometry, tree: Tree, window: Window, places: Places) -> None:
+        self._odometry, self._tree, self._window, self._places = odometry, tree, window, places
         self.loose: dict[int, Any] = {}
         """The variables that no odometry leads to and no factor has moved yet."""
         self.kinds: dict[int, type] = {}
@@ -55,6 +56,11 @@ class Trajectory:
             return self._map_from(chain).compose(chain.reckoned_at(index))
         if index in skeleton.edges:
             return self._variable(key, chain.kind)
+        if index <= skeleton.nodes[0]:
+            if key in self._tree:
+                return self._variable(key, chain.kind)
+            place, offset = self._places.place_of(key)
+            return self._variable(place, chain.kind).compose(lie.to_pose(offset))
         start, end = skeleton.around(index)
         if roughly:
             node = start if index - start < end - index else end
@@ -69,7 +75,7 @@ class Trajectory:
         values.insert(pack(self.loose))
         for chain in self._odometry.chains:
             edges, last = self.skeleton(chain).edges, self.skeleton(chain).nodes[-1]
-            between = [index for index in range(1, last) if index not in edges] if len(edges) < last else []
+            between = [i for i in range(1, last) if not values.exists(chain.keys[i])] if len(edges) < last else []
             self.insert(chain, [*between, *range(last + 1, len(chain))], values)
         return values
 
@@ -107,6 +113,10 @@ class Trajectory:
 
     def _matrices(self, chain: Chain, indices: Indices) -> Matrix:
         nodes = self.skeleton(chain).nodes
+        if indices[0] < nodes[0]:
+            folded, rest = indices[indices < nodes[0]], indices[indices >= nodes[0]]
+            poses = self._folded(chain, folded)
+            return np.concatenate([poses, self._matrices(chain, rest)]) if len(rest) else poses
         poses, beyond = chain.reckoned[indices], indices > nodes[-1]
         if beyond.any():
             poses[beyond] = self._map_from(chain).matrix() @ poses[beyond]
@@ -119,6 +129,15 @@ class Trajectory:
             rows = ranges(starts + 1, ends + 1)[0].searchsorted(indices[inner])
             poses[inner] = self._interpolated(chain, starts, ends)[rows]
         return poses
+
+    def _folded(self, chain: Chain, indices: Indices) -> Matrix:
+        numbers, offsets = self._places.of(chain, indices)
+        used, numbers = np.unique(numbers, return_inverse=True)
+        poses = np.array([self.at(self._places.keys[number]).matrix() for number in used.tolist()])[numbers] @ offsets
+        for row, key in enumerate(chain.keys[index] for index in indices.tolist()):
+            if key in self._places.tethered:
+                poses[row] = self.at(key).matrix()
+        return np.asarray(poses)
 
     def _interpolated(self, chain: Chain, starts: Indices, ends: Indices) -> Matrix:
         return self.skeleton(chain).interpolated(starts, ends, self._nodes(chain, starts), self._nodes(chain, ends))
