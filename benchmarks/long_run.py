@@ -62,6 +62,7 @@ def live(folder: Path, hours: float, args: argparse.Namespace) -> dict[str, str]
 
 def restart(journal: Path, robot: Patroller, stamps_ns: np.ndarray, args: argparse.Namespace) -> dict[str, str]:
     times: dict[str, float] = {}
+    due = 0.0
     with Probe(journal) as probe:
         events = {
             "Restart: the path is back, s": lambda: len(probe.path_rows()[0]) >= len(stamps_ns),
@@ -69,8 +70,9 @@ def restart(journal: Path, robot: Patroller, stamps_ns: np.ndarray, args: argpar
             "Restart: the map is solved, s": lambda: probe.diagnostics.get("backlog") == 0,
         }
         while len(times) < len(events):
-            if probe.is_heard and not probe.odometry_sent:
+            if probe.is_heard and not probe.odometry_delays and time.perf_counter() > due:
                 probe.send(robot.drive(robot.speed_m_s / args.rate))
+                due = time.perf_counter() + 1 / args.rate
             probe.listen(0.02)
             now = time.perf_counter() - probe.started_at
             times |= {name: now for name, has_come in events.items() if name not in times and has_come()}
