@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -53,7 +53,7 @@ from .pose_solver import PoseSolver
 from .thinning import PathThinner, thinned_lines
 
 _ANCHOR = np.eye(6) * 1e-6
-_READ_AT_ONCE = 8192
+_READ_AT_ONCE = 4096
 
 
 class Estimator:
@@ -119,13 +119,15 @@ class Estimator:
         pose, map_from_graph = self._estimate(keyframe), self.georeference.map_from_graph(self._estimate)
         return from_gtsam(pose if map_from_graph is None else map_from_graph.compose(to_pose3(from_gtsam(pose))))
 
-    def outline(self) -> Outline:
+    def outline(self, between_parts: Callable[[], None] = lambda: None) -> Outline:
+        """A large map is read in parts. `between_parts` may raise, to give up."""
         path, loops = self._thinner.ids(), self.graph.loops()
         ends, standing = np.column_stack([loops.from_ids, loops.to_ids]), self.status_table.of(loops.loop_ids)
         accepted, rejected = (thinned_lines(ends[standing == s]).ravel() for s in (Status.ACCEPTED, Status.REJECTED))
         slips = np.array([(slip.from_id, slip.to_id) for slip in self._findings.slips()], np.int64).ravel()
         ids, places = np.unique(np.concatenate([path, accepted, rejected, slips]), return_inverse=True)
-        poses, *lines = np.split(self._rows(ids)[places], np.cumsum([len(path), len(accepted), len(rejected)]))
+        rows = self._rows(ids, between_parts)
+        poses, *lines = np.split(rows[places], np.cumsum([len(path), len(accepted), len(rejected)]))
         return Outline(self.graph.keyframes["stamp_ns"][path], poses, *(points[:, :3] for points in lines))
 
     def snapshot(self, turned_away: Iterable[LoopStatus] = ()) -> Snapshot:
@@ -138,10 +140,12 @@ class Estimator:
         findings = self._findings.doubts(), self.learnt, self._findings.slips()
         return Snapshot(self._planar, keyframes, edges, tuple(loops), *findings, fixes=fixes, datum=datum)
 
-    def _rows(self, ids: Ids) -> Matrix:
+    def _rows(self, ids: Ids, between_parts: Callable[[], None] = lambda: None) -> Matrix:
         """The poses of these keyframes in the map frame."""
         map_from_graph, rows = self.georeference.map_from_graph(self._estimate), np.empty((len(ids), 7))
         for first in range(0, len(ids), _READ_AT_ONCE):
+            if first:
+                between_parts()
             poses = self._solver.risam.pose_matrices(ids[first : first + _READ_AT_ONCE].tolist())
             if self._planar:
                 part = rows_from_planar(np.column_stack([poses[:, :2, 2], np.arctan2(poses[:, 1, 0], poses[:, 0, 0])]))

@@ -15,6 +15,7 @@ from typing import Any
 
 from risam_ros import RisamError
 from risam_ros.mapping.model.records import NewMap
+from risam_ros.mapping.model.results import Outline
 from risam_ros.mapping.solving.estimator import Estimator
 
 from .protocol import Failed, Progress, Save, Saved, Start
@@ -27,6 +28,12 @@ _POSES_PER_S = 10_000
 """A long path is published less often, so that publishing costs no more as the map grows."""
 _MOST_UNSOLVED = 1000
 """No more records than this are unpacked ahead of the solver. The rest wait in the journal, or in the pipe."""
+_MOST_INTERRUPTIONS = 3
+"""How often in a row a long path may be put off for a message that has come, which may be a loop to judge."""
+
+
+class Interrupted(Exception):
+    """A message came while the map was being copied out."""
 
 
 class CaughtUp:
@@ -39,7 +46,7 @@ class Worker:
         self.estimator = Estimator(NewMap(0, "", False, 0))
         self._inbox: deque[Any] = deque()
         self._past = chain(start.past, [CaughtUp()])
-        self._taken = self._outline_size = 0
+        self._taken = self._outline_size = self._interruptions = 0
         self._caught_up = False
         self._outlined: tuple[int, int] | None = None
         self._outlined_at = self._outline_took = self._reported_at = 0.0
@@ -106,13 +113,34 @@ class Worker:
         # Any turn that uses up its budget ends a little past it.
         self._overruns += self._turns_ms[-1] > 1.1 * self._start.budget_ms + 1
 
+    def _outline(self) -> Outline | None:
+        def give_way() -> None:
+            if not self._busy and self._interruptions < _MOST_INTERRUPTIONS and self._connection.poll():
+                raise Interrupted
+
+        estimator, began = self.estimator, time.monotonic()
+        try:
+            outline = estimator.outline(give_way)
+        except Interrupted:
+            self._interruptions += 1
+            return None
+        self._outlined, self._outlined_at = (estimator.number, estimator.version), time.monotonic()
+        self._outline_took, self._outline_size, self._interruptions = self._outlined_at - began, len(outline.poses), 0
+        return outline
+
+    @property
+    def _is_outline_due(self) -> bool:
+        return self._caught_up and self._unpublished and not self._until_outline()
+
     def _report(self, everything: bool = False) -> None:
-        estimator, outline = self.estimator, None
-        if self._caught_up and self._unpublished and not self._until_outline():
-            began = time.monotonic()
-            outline = estimator.outline()
-            self._outlined, self._outlined_at = (estimator.number, estimator.version), time.monotonic()
-            self._outline_took, self._outline_size = self._outlined_at - began, len(outline.poses)
+        """Verdicts and the correction do not wait for a long path to be copied out."""
+        if self._outline_took > _REPORT_PERIOD_S and self._is_outline_due:
+            self._send_progress(None, everything)
+            everything = False
+        self._send_progress(self._outline() if self._is_outline_due else None, everything)
+
+    def _send_progress(self, outline: Outline | None, everything: bool) -> None:
+        estimator = self.estimator
         news = list(estimator.status_table.statuses.values()) if everything else estimator.status_table.take_news()
         turns = self._turns_ms or [0.0]
         progress = Progress(
