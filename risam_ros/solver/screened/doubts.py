@@ -12,7 +12,7 @@ from .screening.candidate import Candidate
 from .screening.inliers import Inliers
 from .smoothing.noise import AS_GIVEN
 
-_LONG_RUN = 15
+_LONG_RUN = 12
 """Rejected loops that agree with each other."""
 _LONG_STREAK, _BY_CHANCE = 25, 1e-3
 """Loops rejected in a row, agreeing or not, and how improbable that must be at the rate of rejection before them."""

@@ -14,6 +14,7 @@ from risam_ros.solver.results import Doubt, LearntNoise, Reason, Slip
 
 from .doubts import Doubts
 from .review.rivals import Rivals
+from .review.slips import Slips
 from .review.weighing import Weighing
 from .screening.calibration import Calibration
 from .screening.candidate import Candidate
@@ -35,7 +36,8 @@ class ScreenedEngine(Engine):
         self._params = params
         self._inliers = Inliers(params)
         self._smoother = self._inliers.smoother
-        self._rivals = Rivals(self._inliers, params)
+        self._slips = Slips(self._inliers)
+        self._rivals = Rivals(self._inliers, self._slips, params)
         self._weighing = Weighing(self._inliers)
         self._folding = Folding(self._smoother)
         self._doubts = Doubts(self._inliers)
@@ -60,7 +62,7 @@ class ScreenedEngine(Engine):
         return self._smoother.trajectory.pose_matrices(keys)
 
     def slips(self) -> list[Slip]:
-        return [loosening.slip for loosening in self._rivals.loosenings]
+        return self._slips.standing()
 
     def estimate(self) -> gtsam.Values:
         return self._smoother.trajectory.values()
@@ -150,6 +152,9 @@ class ScreenedEngine(Engine):
             yield from self._retest(candidate.calibration)
         yield
         yield from inliers.judge_again()
+        accepted, inliers.just_accepted = inliers.just_accepted, []
+        if self._params.graduate:
+            yield from self._slips.watch(accepted, self._weighing.is_due)
         if self._weighing.is_due and self._params.calibrate:
             yield from inliers.catch_up()
             yield from self._weighing.weigh(self._candidates.values())

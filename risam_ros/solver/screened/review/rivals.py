@@ -13,7 +13,7 @@ from risam_ros.solver.screened.screening.inliers import Inliers
 from risam_ros.solver.screened.screening.odds import MARGIN, SLIP_PRICE
 
 from .batch import UnsolvableError
-from .slips import Loosening, find_slip
+from .slips import Slips
 from .trial import Rival, Trial
 
 _GROWTH_BETWEEN_REVIEWS = 1.3
@@ -22,14 +22,14 @@ _FEW_LOOPS = 0.1
 """For each pose. Where there are more, true loops come in runs, and a lone one need not be given a trial."""
 _PER_LOOP_AHEAD = 0.5
 _GOOD_FIT = 3.0
+"""Nats. A run that fits the map less well than this may fit better with some accepted loops out."""
 _MOST_EVIDENCE = 6.0
 """About what one loop gives when it fits perfectly."""
 
 
 class Rivals:
-    def __init__(self, inliers: Inliers, params: RiSAMParams) -> None:
-        self._inliers, self._params = inliers, params
-        self.loosenings: list[Loosening] = []
+    def __init__(self, inliers: Inliers, slips: Slips, params: RiSAMParams) -> None:
+        self._inliers, self._slips, self._params = inliers, slips, params
         self.strained: list[Candidate] = []
         """Loops that got in only by bending all the odometry."""
         self._contenders: dict[int, Candidate] = {}  # Rejected, though the odometry allows them and few loops oppose.
@@ -134,11 +134,8 @@ class Rivals:
         if rival is None or self._lead(rival) < MARGIN:
             self._credit, self._longest_lost = 0, max(self._longest_lost, len(members))
             return False
-        needless = self._needless_slips(rival)
         self._take(rival)
-        for loosening in needless:
-            self.loosenings.remove(loosening)
-            yield from self._loosen(loosening, -1)
+        yield from self._slips.undo(self._slips.needless_without(rival.evicted))
         return True
 
     def _lead(self, rival: Rival) -> float:
@@ -146,39 +143,14 @@ class Rivals:
             return -math.inf  # It would get in by the bending that `consider` leaves to last.
         # Had the loops that it puts out been right, the later ones would have been on their side.
         ahead = _PER_LOOP_AHEAD * (len(rival.admitted) - len(rival.evicted)) if rival.evicted else 0
-        return rival.gain + ahead + SLIP_PRICE * len(self._needless_slips(rival))
-
-    def _needless_slips(self, rival: Rival) -> list[Loosening]:
-        evicted = set(rival.evicted)
-        return [each for each in self.loosenings if 2 * len(evicted.intersection(each.run)) > len(each.run)]
+        return rival.gain + ahead + SLIP_PRICE * len(self._slips.needless_without(rival.evicted))
 
     def _try_slip(self, members: list[Candidate]) -> Generator[None, None, bool]:
         """The run is true, and one stretch of odometry was wrong."""
-        inliers, loop = self._inliers, members[-1].loop
-        assert loop is not None
-        for chain in dict.fromkeys([loop.new.chain, loop.old.chain]):
-            trial = Trial(inliers, members)
-            yield
-            loosening = find_slip(trial, members, inliers.smoother.trajectory.skeleton(chain))
-            if loosening is None:
-                continue
-            yield from self._loosen(loosening, 1)
-            rival = None
-            with suppress(UnsolvableError):
-                # The slip was chosen to make the run fit, so that it does is no evidence.
-                rival = yield from Trial(inliers, members).add(members, most_for_fit=0)
-            if rival and rival.gain > inliers.odds.slip_price(members[-1].run) + loosening.price:
-                self.loosenings.append(loosening)
-                self._take(rival)
-                inliers.give_another_chance(inliers.parked.newest(2 * _MOST_CHALLENGERS))
-                return True
-            yield from self._loosen(loosening, -1)
-        return False
-
-    def _loosen(self, loosening: Loosening, sign: int) -> Iterator[None]:
-        loosening.apply(sign)
-        self._inliers.smoother.remodel([loosening.chain])
-        yield from self._inliers.smoother.converge([])
+        if rival := (yield from self._slips.try_for(members)):
+            self._take(rival)
+            self._inliers.give_another_chance(self._inliers.parked.newest(2 * _MOST_CHALLENGERS))
+        return rival is not None
 
     def _take(self, rival: Rival, why: Reason = Reason.OUTWEIGHED) -> None:
         inliers = self._inliers

@@ -33,6 +33,8 @@ class Inliers:
         self.screen = Screen(self.smoother, self.odds)
         self.pieces = Pieces(self.smoother.odometry)
         self.accepted: dict[int, Candidate] = {}
+        self.just_accepted: list[Candidate] = []
+        """Since the caller last emptied this list."""
         self.verdicts: dict[int, Verdict] = {}
         self.news: list[Verdict] = []
         self._params = params
@@ -156,6 +158,7 @@ class Inliers:
         self.unpark(candidate)
         self.parked.break_run(candidate.calibration)
         self.accepted[candidate.id] = candidate
+        self.just_accepted.append(candidate)
         self._join(candidate.measurement)
         if candidate.loop:
             self.screen.note_accepted(candidate.loop)

@@ -1,8 +1,8 @@
 """A reduced pose graph, for a robot that keeps coming back: it adds information to the places that it knows.
 
 Old poses are folded: each hangs on a place, which is a variable, by a fixed offset. The factors on them are carried
-over to their places, where those on the same pair become one. That leaves the optimum where it was. A folded pose that a
-new factor names is a variable again until the next fold, tethered to its place.
+over to their places, where those on the same pair become one. That leaves the optimum where it was. A folded pose that
+a new factor names is a variable again until the next fold, tethered to its place.
 """
 
 from collections.abc import Iterator, Sequence
