@@ -59,7 +59,7 @@ def play(truth: np.ndarray, town: world.Town, journal: Path) -> None:
         clouds, corrected, loops, counts = node.create_publisher(PointCloud2, "points", 20), [], [], {}
 
         def on_diagnostics(message: DiagnosticArray) -> None:
-            counts.update((pair.key, float(pair.value)) for pair in message.status[0].values)
+            counts.update((pair.key, int(pair.value)) for pair in message.status[0].values if pair.value.isdecimal())
 
         node.create_subscription(Odometry, "risam/odometry", corrected.append, 100)
         node.create_subscription(LoopClosure, "loop_closure", loops.append, 1000)
