@@ -77,7 +77,7 @@ def checked_factors(
             at = {key: variables[key] if key in variables else estimate(key) for key in keys}
             factor = _checked(factor, index, index in trusted, at)
             covariance = _covariance_of_sound_between(factor, keys, types)
-        hint = hints[index] if hints else NO_HINT
+        hint = _checked_hint(hints[index], index, types) if hints else NO_HINT
         batch.append(Measurement(first_id + index, factor, keys, index in trusted, covariance, hint))
     return batch
 
@@ -92,6 +92,20 @@ def _covariance_of_sound_between(factor: Any, keys: list[int], types: list[type]
         return None
     variances = covariance.diagonal().tolist()
     return covariance if sum(variances) < 1e30 and min(variances) > 1e-30 else None
+
+
+def _checked_hint(hint: Hint, index: int, types: list[type]) -> Hint:
+    try:
+        is_sound = len(hint.assumed) == len(hint.up) == 3 and abs(math.hypot(*hint.up) - 1) < 1e-3
+        is_sound &= 0 <= hint.duration_s < math.inf and (hint.sensors is None or [*map(type, hint.sensors)] == types)
+    except TypeError:
+        is_sound = False
+    if not is_sound:
+        raise InvalidParameterError(
+            f"the hint for factor {index} must have three flags in `assumed`, a unit vector in `up`, a finite "
+            "`duration_s` that is not negative, and in `sensors` None or two poses of the factor's kind"
+        )
+    return hint
 
 
 def _is_finite(values: gtsam.Values) -> bool:
