@@ -6,6 +6,7 @@ from dataclasses import replace
 import gtsam
 import numpy as np
 import pytest
+import yaml
 from evo.tools import file_interface
 from formats.bags.samples import (
     EVERY_POSE,
@@ -19,7 +20,9 @@ from formats.bags.samples import (
     write_bag,
 )
 from formats.graphs.samples import assert_same_graph, ends, laps, optimum
+from mapping.solving.tour import Tour
 from matplotlib.image import imread
+from offline.drive import loop_entry, odometry_entry
 from pymap3d import enu2geodetic
 
 from risam_ros.cli.main import main
@@ -30,6 +33,7 @@ from risam_ros.mapping import Settings
 from risam_ros.mapping.building.builder import GraphBuilder
 from risam_ros.mapping.intake import messages
 from risam_ros.mapping.journal.database import Journal
+from risam_ros.mapping.model.geometry import from_gtsam, to_pose3
 
 EVERY_POSE_FLAGS = [f"-p{name}:={value}" for name, value in EVERY_POSE.items()]
 
@@ -291,3 +295,22 @@ def test_parameters_and_remappings_after_ros_args_are_used(tmp_path, capsys, how
 def test_no_argument_is_dropped_in_silence(tmp_path, capsys, arguments, expected, phrase):
     status, _, err = solve_with(tmp_path, capsys, "--odom", "/wheel/odom", *arguments)
     assert status == expected and phrase in err
+
+
+def test_the_summary_has_what_was_learnt_and_any_doubt(solve, tmp_path, capsys):
+    tour = Tour(laps=1.6)
+    loops = tour.true_loops(3)
+
+    def printed(name, loops):
+        entries = [*map(odometry_entry, tour.odometry()), *map(loop_entry, loops)]
+        solve(write_bag(tmp_path / name, sorted(entries, key=lambda entry: entry.recorded_ns)))
+        return capsys.readouterr()
+
+    sound = printed("sound", loops)
+    learnt = yaml.safe_load(sound.out.split("in a parameter file: ")[1].splitlines()[0])
+    assert 0.01 < Settings.from_parameters(learnt).odometry_translation_sigma < 0.04
+    assert "doubt" not in sound.err and "check the map" not in sound.out
+
+    wrong = printed("inverted", [replace(m, pose=from_gtsam(to_pose3(m.pose).inverse())) for m in loops])
+    assert wrong.err.count("the map is in doubt") == 1 and "if they were inverted" in wrong.err
+    assert "check the map before you use it" in wrong.out and "learnt" not in wrong.out
