@@ -31,9 +31,7 @@ def assert_mended(tour, loops, first, end, cause, amount):
         (152, 168, {"scale": 0.1}, r"(\S+) m too little motion", 16 * STEP_M * 0.9),
         (152, 168, {"scale": 2}, r"(\S+) m too much motion", 16 * STEP_M),
         (146, 150, {"turn": 0.8}, r"wrong by (\S+) degrees", math.degrees(0.8)),
-        known_miss(
-            108, 122, {"scale": 0.3}, r"(\S+) m too little motion", 14 * STEP_M * 0.7, reason="it is learnt as noise"
-        ),
+        (108, 122, {"scale": 0.3}, r"(\S+) m too little motion", 14 * STEP_M * 0.7),
     ],
     ids=["too little", "too much", "wrong turn", "milder"],
 )

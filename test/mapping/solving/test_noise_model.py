@@ -86,7 +86,7 @@ def test_from_false_loops_alone_nothing_is_learnt_and_none_gets_in(seed, stated)
 
 
 def test_a_journal_and_a_small_budget_give_the_same_map_and_noise(tmp_path):
-    tour, settings = Tour(laps=1.6), {"odometry_gravity": "free", "loop_rotation_sigma": 0.005}
+    tour, settings = Tour(laps=1.3), {"odometry_gravity": "free", "loop_rotation_sigma": 0.005}
     loops, builder = tour.true_loops(stated=False) + tour.false_loops(5), GraphBuilder(Settings(**settings))
     live = tour.mapped(loops, **settings)
     assert "loop.translation_sigma" in live.learnt
@@ -111,7 +111,7 @@ def worst_tilt_degrees(snapshot):
     ("gravity", "decided", "is_level"), [("auto", "aligned", True), ("aligned", None, True), ("free", None, False)]
 )
 def test_odometry_that_knows_gravity_keeps_the_map_level_unless_it_is_declared_free(gravity, decided, is_level):
-    tour = Tour(laps=2, drift=(0.02, 0.005, 0), loop_sigmas=(0.03, 0.01, 0.01))
+    tour = Tour(laps=1.7, drift=(0.02, 0.005, 0), loop_sigmas=(0.03, 0.01, 0.01))
     snapshot = tour.mapped(tour.true_loops(), odometry_gravity=gravity)
     assert (snapshot.learnt.get("odometry.gravity"), tour.misjudged(snapshot)) == (decided, (0, 0))
     assert (worst_tilt_degrees(snapshot) < 0.01) == is_level
