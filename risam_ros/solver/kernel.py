@@ -1,6 +1,7 @@
 """The Scale Invariant Graduated (SIG) kernel and its schedule: Equation 2 and Remark 1 of the paper.
 
 `r2` is the squared, whitened residual. The kernel is quadratic at mu = 0, convex up to 0.5 and Geman-McClure at 1.
+(The caption of the paper's figure has the convex range backwards.)
 Every argument but `c` may be an array.
 """
 
