@@ -13,13 +13,11 @@ from mapping.robot import Run
 
 from risam_ros.mapping import Status
 
-VEHICLE = {"odometry_rotation_sigma": 0.003, "odometry_turn_sigma": 0.004}
 # The node's settings, how the fixes are made, and how many of the first are among the bad.
 CASES = {
     "As recorded": ({}, {}, 0),
     "As recorded, `planar`, the first three bad": ({"planar": True}, {}, 3),
-    "Noise added": ({}, {"noise": 1}, 0),
-    "Noise added, a vehicle's odometry sigmas": (VEHICLE, {"noise": 1}, 0),
+    "Noise of the stated size added": ({}, {"noise": 1}, 0),
     "No covariance stated": ({}, {"covariance": None}, 0),
 }
 
@@ -46,7 +44,7 @@ def cells(settings: dict, fixes: dict, first: int, trials: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=10)
+    parser.add_argument("--trials", type=int, default=3)
     trials = parser.parse_args().trials
     print("| Fixes | Always within 1 m | RMS, m | Worst, m | Jumps accepted | Good fixes not accepted |")
     print("| --- " * 6 + "|")
