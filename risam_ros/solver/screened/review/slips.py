@@ -67,7 +67,8 @@ class Slips:
         if self._strained and (is_over or is_urgent or len(self._strained) >= _MOST_STRAINED):
             loops, self._strained = [c for c in self._strained if c.id in self._inliers.accepted], []
             strain = sum(candidate.innovation.chi2 for candidate in loops)
-            if strain > _LEAST_STRAIN * self._variance:
+            # A loop that no other has followed buys no slip.
+            if strain > _LEAST_STRAIN * self._variance and (is_over or len(loops) > 1):
                 with suppress(UnsolvableError):
                     yield from self._explain(loops, strain)
 
@@ -83,9 +84,9 @@ class Slips:
     def _may_have_slipped(self, candidate: Candidate) -> bool:
         if not candidate.loop or candidate.forced:
             return False
-        chain, calibration = candidate.loop.new.chain, candidate.calibration
-        if chain.has_hints and chain.hints["assumed"][candidate.loop.new.step].any():
+        if candidate.loop.new.chain.is_assumed:
             return True
+        calibration = candidate.calibration
         is_of_a_run = self._inliers.verdicts[candidate.id].reason is Reason.CONFIRMED
         return is_of_a_run and calibration.count >= _KNOWN_SCALE and not calibration.has_heavy_tails
 

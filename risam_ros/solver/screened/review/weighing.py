@@ -22,7 +22,7 @@ _FIRST, _GROWTH = 4, 1.3
 _GROWTH_WITH_HEAVY_TAILS = 1.12
 _FEWEST_FOR_TAILS, _HEAVY_RATIO = 20, 10.0
 """Of the 90th percentile of chi-square over the 25th. With Gaussian noise on three axes it is 5.2."""
-_WIDTHS = (25, 5, 1)
+_WIDTHS = (25, 5, 1, 1)
 """Of the kernel at each iteration, in its final width."""
 _NOTABLE_SCALE = math.log(1.9)
 
@@ -65,7 +65,9 @@ class Weighing:
         for calibration, chi2 in innovations.items():
             chi2.sort()
             core, tail = chi2[len(chi2) // 4], chi2[len(chi2) * 9 // 10 - 1]
-            is_heavy = len(chi2) >= _FEWEST_FOR_TAILS and tail > max(calibration.stated_limit / 2, _HEAVY_RATIO * core)
+            # Where the noise is fitted, a moderate tail is as likely to be the odometry's.
+            least = calibration.stated_limit * (2 if self.learnt else 0.5)
+            is_heavy = len(chi2) >= _FEWEST_FOR_TAILS and tail > max(least, _HEAVY_RATIO * core)
             calibration.has_heavy_tails = is_heavy
         return any(candidate.weight < 1 or candidate.calibration.has_heavy_tails for candidate in loops)
 

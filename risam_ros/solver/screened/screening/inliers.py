@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import gtsam
@@ -75,6 +76,10 @@ class Inliers:
             return False
         self.accept(candidate, Reason.CONFIRMED if support else Reason.CONSISTENT)
         yield from self.settle(before)
+        if self.parked.waiting and candidate.calibration.is_drift(candidate.innovation):
+            # The map is now surer, and the front end's record better.
+            latest = islice(reversed(self.parked.waiting.values()), _LOOK_AT)
+            self.give_another_chance(c for c in latest if self.screen.passes(c, c.innovation, 2 * MARGIN))
         if self._first_links:
             yield from self._retest_first_links()
         return True

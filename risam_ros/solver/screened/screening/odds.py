@@ -13,6 +13,8 @@ SLIP_PRICE = 10.0
 """Minus the log prior of a slip. It equals that of a false run of about 18 loops."""
 _MOST_LOG_FALSE_ODDS = math.log(100)
 _PRICE_PER_MEMBER = 0.25
+_MARGIN_ON_A_GUESS, _LOOPS_TO_LEARN_FROM = math.log(25), 8
+"""A first guess at the drift may be far too wide, and a false loop that got in would then be learnt from."""
 _FOLLOWS_STEPS = 20
 
 
@@ -38,7 +40,10 @@ class Odds:
         alone: if this front end's are always followed by another loop, one that is not is probably false.
         """
         false = len(self._parked.candidates) - len(self._parked.waiting)
-        true = self._lone_leaps if _is_leap(candidate, innovation) else self._true
+        is_leap = _is_leap(candidate, innovation)
+        true = self._lone_leaps if is_leap else self._true
+        if is_leap and candidate.loop and candidate.loop.new.chain.is_assumed and self._true < _LOOPS_TO_LEARN_FROM:
+            margin += _MARGIN_ON_A_GUESS
         log_false_odds = min(math.log((false + 1) / (true + 1)), _MOST_LOG_FALSE_ODDS)
         return candidate.calibration.evidence(innovation, log_false_odds + margin)
 

@@ -43,7 +43,8 @@ class Chain:
         self.factors: dict[int, Measurement] = {}
         """The caller's own factors for the latest steps, which saves making them again."""
         self.scales = scales
-        self.has_hints = False
+        self.is_assumed = False
+        """Whether any step's noise is only a first guess."""
         self._reckoned = GrowingArray(("f8", self.tip.matrix().shape))
         self._covariances = GrowingArray(("f8", (self.dim, self.dim)))
         self._hints = GrowingArray(_HINT)
@@ -140,7 +141,7 @@ class Chain:
             self._drift.extend(sums + self._drift.rows[-1])
 
     def _add_hint(self, index: int, hint: Hint) -> None:
-        self.has_hints = True
+        self.is_assumed |= True in hint.assumed
         self._pad_hints(index)
         self._hints.append((hint.assumed, hint.up, hint.duration_s))
 

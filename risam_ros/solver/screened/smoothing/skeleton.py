@@ -44,7 +44,7 @@ class Skeleton:
         """The nodes that should follow `start`, given that the ascending `wanted` are among them."""
         # Where `loops` are so many that most poses will be nodes in the end, compounding would only be undone.
         # But fitting noise takes many solves, so there every node counts.
-        if len(self.chain) < _FEW_POSES + _POSES_PER_LOOP * loops and not self.chain.has_hints:
+        if len(self.chain) < _FEW_POSES + _POSES_PER_LOOP * loops and not self.chain.is_assumed:
             return list(range(start + 1, wanted[-1] + 1)) if wanted else []
         nodes: list[int] = []
         for a, b in itertools.pairwise([start, *wanted]):
