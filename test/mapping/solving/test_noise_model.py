@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from mapping.robot import Run
 from mapping.solving.tour import Tour
-from solver.scenes import known_miss
 
 from risam_ros.formats.parameters import read_parameters
 from risam_ros.mapping import Fault, Mapper, Settings, read_journal
@@ -77,7 +76,7 @@ def test_the_learnt_line_can_be_pasted_into_a_parameter_file(precise, tmp_path):
 
 @pytest.mark.parametrize(
     ("seed", "stated"),
-    [(0, True), (0, False), known_miss(1, True, reason="one fits within the assumed drift"), (1, False), (2, True)],
+    [(0, True), (0, False), (1, True), (1, False), (2, True)],
 )
 def test_from_false_loops_alone_nothing_is_learnt_and_none_gets_in(seed, stated):
     tour = Tour(seed, laps=2)

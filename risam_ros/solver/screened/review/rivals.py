@@ -57,6 +57,8 @@ class Rivals:
                 return
             if self._may_win(leader, size, price) and (yield from self._try_rival(members)):
                 return
+            if leader.loop and price > SLIP_PRICE / 2 and (yield from self._try_without_slip(members)):
+                return
             if leader.loop and price > inliers.odds.slip_price(run) and not (yield from self._try_slip(members)):
                 self.strained += [leader] if (yield from self._readmit(members, price)) else []
 
@@ -68,7 +70,7 @@ class Rivals:
             trial = Trial(self._inliers, [candidate])
             rival = yield from trial.overturn([candidate], 1.0, self._params.kernel_c)
             if rival and not rival.evicted and rival.gain > 0:
-                self._take(rival)
+                yield from self._take(rival)
 
     def answer_trusted(self, conflict: float) -> Iterator[None]:
         """A known inlier has strained the map. Put out the accepted measurements that it contradicts."""
@@ -77,7 +79,7 @@ class Rivals:
         with suppress(UnsolvableError):
             rival = yield from Trial(self._inliers).overturn([], conflict, self._params.kernel_c)
             if rival and rival.gain > 0:
-                self._take(rival, Reason.INCONSISTENT)
+                yield from self._take(rival, Reason.INCONSISTENT)
             else:
                 self._credit = 0
 
@@ -134,8 +136,18 @@ class Rivals:
         if rival is None or self._lead(rival) < MARGIN:
             self._credit, self._longest_lost = 0, max(self._longest_lost, len(members))
             return False
-        self._take(rival)
-        yield from self._slips.undo(self._slips.needless_without(rival.evicted))
+        yield from self._take(rival)
+        return True
+
+    def _try_without_slip(self, members: list[Candidate]) -> Generator[None, None, bool]:
+        """The run is true. The latest slip never happened, and the loops that it let in were a false run."""
+        out = self._slips.loops_of_the_last(min(members, key=lambda each: each.id)) if self._slips.standing() else []
+        if not 0 < len(out) <= _MOST_CHALLENGERS:
+            return False
+        rival = yield from Trial(self._inliers, members).swap(members, out)
+        if self._lead(rival) < MARGIN:
+            return False
+        yield from self._take(rival)
         return True
 
     def _lead(self, rival: Rival) -> float:
@@ -148,11 +160,11 @@ class Rivals:
     def _try_slip(self, members: list[Candidate]) -> Generator[None, None, bool]:
         """The run is true, and one stretch of odometry was wrong."""
         if rival := (yield from self._slips.try_for(members)):
-            self._take(rival)
+            yield from self._take(rival)
             self._inliers.give_another_chance(self._inliers.parked.newest(2 * _MOST_CHALLENGERS))
         return rival is not None
 
-    def _take(self, rival: Rival, why: Reason = Reason.OUTWEIGHED) -> None:
+    def _take(self, rival: Rival, why: Reason = Reason.OUTWEIGHED) -> Iterator[None]:
         inliers = self._inliers
         for candidate in rival.admitted:
             candidate.innovation = rival.innovations.get(candidate, Innovation(0.0, 0.0, candidate.log_random))
@@ -160,6 +172,7 @@ class Rivals:
         inliers.give_another_chance(rival.evicted)
         inliers.look_again(inliers.parked.candidates.values())
         self._contenders.update((c.id, c) for c in rival.evicted if c.loop)
+        yield from self._slips.undo(self._slips.needless_without(rival.evicted))
 
 
 def _fit_of_first(rival: Rival) -> float:

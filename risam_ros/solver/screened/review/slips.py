@@ -3,7 +3,7 @@
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 
-from risam_ros.solver.results import Reason, Slip
+from risam_ros.solver.results import Slip
 from risam_ros.solver.screened.screening.candidate import Candidate
 from risam_ros.solver.screened.screening.inliers import Inliers
 from risam_ros.solver.screened.screening.odds import SLIP_PRICE
@@ -15,8 +15,6 @@ from .trial import Rival, Trial
 _MOST_STRAINED = 8
 _LEAST_STRAIN = 6 * SLIP_PRICE
 """The chi-square of accepted loops that is worth explaining. Half of it is in nats."""
-_KNOWN_SCALE = 8
-"""Measurements, before which a large chi-square may only mean that the noise is understated."""
 
 
 class Slips:
@@ -50,7 +48,7 @@ class Slips:
         return None
 
     def watch(self, accepted: list[Candidate], is_urgent: bool) -> Iterator[None]:
-        """Loops that got in by bending all the odometry are better explained by a slip, if there is one.
+        """Loops that bent the odometry would be learnt from as noise. Look for a slip that explains them better.
 
         This waits for a loop that fits again, so that the slip is over, unless the noise is about to be fitted.
         """
@@ -61,7 +59,7 @@ class Slips:
                 self._variance if self._strained else max(calibration.own.variance, calibration.drift.variance, 1)
             )
             is_over = candidate.innovation.chi2 < calibration.stated_limit * variance
-            if not is_over and self._may_have_slipped(candidate):
+            if not is_over and candidate.loop and candidate.loop.new.chain.is_assumed and not candidate.forced:
                 self._strained.append(candidate)
                 self._variance = variance
         if self._strained and (is_over or is_urgent or len(self._strained) >= _MOST_STRAINED):
@@ -72,6 +70,11 @@ class Slips:
                 with suppress(UnsolvableError):
                     yield from self._explain(loops, strain)
 
+    def loops_of_the_last(self, before: Candidate) -> list[Candidate]:
+        """Those that the latest slip let in and those that followed them, up to `before`."""
+        first = min(candidate.id for candidate in self._loosenings[-1].run)
+        return [c for c in self._inliers.accepted.values() if c.loop and first <= c.id < before.id]
+
     def needless_without(self, evicted: list[Candidate]) -> list[Loosening]:
         gone = set(evicted)
         return [each for each in self._loosenings if 2 * len(gone.intersection(each.run)) > len(each.run)]
@@ -80,15 +83,6 @@ class Slips:
         for loosening in loosenings:
             self._loosenings.remove(loosening)
             yield from self._loosen(loosening, -1)
-
-    def _may_have_slipped(self, candidate: Candidate) -> bool:
-        if not candidate.loop or candidate.forced:
-            return False
-        if candidate.loop.new.chain.is_assumed:
-            return True
-        calibration = candidate.calibration
-        is_of_a_run = self._inliers.verdicts[candidate.id].reason is Reason.CONFIRMED
-        return is_of_a_run and calibration.count >= _KNOWN_SCALE and not calibration.has_heavy_tails
 
     def _explain(self, loops: list[Candidate], strain: float) -> Iterator[None]:
         inliers, loop = self._inliers, loops[-1].loop

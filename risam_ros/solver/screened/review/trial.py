@@ -68,6 +68,10 @@ class Trial:
         """The rival in which `run` is in as well. `most_for_fit` caps the evidence that a run's first member gives."""
         return (yield from self._score(self.point, run, [], most_for_fit))
 
+    def swap(self, run: list[Candidate], out: list[Candidate]) -> Generator[None, None, Rival]:
+        """The rival in which `run` is in, in place of `out`."""
+        return (yield from self._score(self.point, run, [c for c in out if c in self._place]))
+
     def overturn(
         self, run: list[Candidate], conflict: float, kernel_c: float, must_evict: bool = False
     ) -> Generator[None, None, Rival | None]:

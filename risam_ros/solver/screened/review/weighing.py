@@ -108,8 +108,7 @@ class Weighing:
         assumed = [candidate for candidate in candidates if candidate.is_assumed]
         for candidate in assumed:
             candidate.rescale(self.loop_scales, odometry)
-        inliers.screen.recent.clear()
-        inliers.screen.recent.extend(candidate.loop for candidate in inliers.accepted.values() if candidate.loop)
+        inliers.find_short_cuts()
         smoother.remodel(odometry.chains, [c.weighted() for c in assumed if c.id in inliers.accepted])
         yield from smoother.converge([])
         if np.abs(best - before).max() > _NOTABLE_SCALE:

@@ -41,6 +41,8 @@ _DRIFT_VARIANCE_RATIO = 20.0
 _MISHAP_SHARE, _MISHAP_STEPS = 0.05, 5
 """Fitted noise says little of the worst that real odometry can do. This share of innovations is allowed to be so many
 steps of the grid wider, which is four times."""
+_LEAST_FIT_WITHIN_STATED = 2.0
+"""Nats."""
 _TAIL_ENDS = 200.0
 """Variances. Even heavy tails do not go on for ever."""
 _NEAR_MISS_SHARE, _NEAR_MISS_NU, _NEAR_MISS_VARIANCE = 0.01, 0.5, 4.0
@@ -188,6 +190,9 @@ class Calibration:
         shares[:, _STATED] += 1 / (self.count + _STATED_DOUBT) ** 1.5 if self._enabled else 1
         log_true = np.log(shares.dot(true) + 1e-300)
         limits = _CHI2[len(_CHI2) - 1 - (log_true > log_near_miss)[:, ::-1].argmax(axis=1)].tolist()
+        # The real noise may change, so a measurement that is well within its stated noise is never a near miss.
+        within = self.stated_limit / 4 > _CHI2
+        log_near_miss[:, within] = np.minimum(log_near_miss, log_true - _LEAST_FIT_WITHIN_STATED)[:, within]
         self.own, self.drift = (
             _Regime(float(_VARIANCE[best]), *rest)
             for best, *rest in zip(likeliest, limits, log_true.tolist(), log_near_miss.tolist(), strict=True)

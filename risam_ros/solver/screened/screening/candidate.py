@@ -87,5 +87,3 @@ class Run:
     members: list[Candidate] = field(default_factory=list)
     review_at: int = 2
     """The size at which it is next worth a review."""
-    slip_tried_at: int = 0
-    """Its size when a slip last failed to explain it."""

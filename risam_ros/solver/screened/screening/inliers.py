@@ -90,7 +90,6 @@ class Inliers:
             return False
         if self.screen.is_confirmed_by_a_neighbour(candidate):
             self._weigh(candidate)
-            self._learn_from(candidate)
             self._postponed.append(candidate.weighted())
         else:
             before = self.smoother.positions([candidate.measurement])
@@ -210,6 +209,9 @@ class Inliers:
             verdict = self.verdicts[candidate.id] = Verdict(candidate.id, accepted, chi2, reason)
             self.news.append(verdict)
 
+    def find_short_cuts(self) -> None:
+        self.screen.replace_short_cuts(c.loop for c in reversed(self.accepted.values()) if c.loop)
+
     def misfit(self, candidate: Candidate) -> float:
         at = self.smoother.trajectory.at
         residual = candidate.residual({key: at(key, roughly=True) for key in candidate.measurement.keys})
@@ -272,10 +274,7 @@ class Inliers:
     def _forget(self, candidates: list[Candidate]) -> None:
         for candidate in candidates:
             del self.accepted[candidate.id]
-        gone, recent = {candidate.loop for candidate in candidates}, self.screen.recent
-        kept = [loop for loop in recent if loop not in gone]
-        recent.clear()
-        recent.extend(kept)
+        self.find_short_cuts()
         if any(not c.loop or c.loop.old.chain.root != c.loop.new.chain.root for c in candidates):
             inside = [*self._trusted, *(candidate.measurement for candidate in self.accepted.values())]
             self.pieces = Pieces(self.smoother.odometry, inside)

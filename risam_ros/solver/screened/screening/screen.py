@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable
+from itertools import islice
 
 import numpy as np
 
@@ -20,15 +22,15 @@ _BEYOND_CHANCE = math.log(1e4)
 """A residual this improbably small is no coincidence, whatever the map's exact uncertainty."""
 _FRACTIONS = np.array([[2], [0.4], [0.08], [0.01], [1e-3], [0]])
 """Of a path's covariance, which the map's may be. It is taken along the dead-reckoned poses, so it bounds roughly."""
-_RECENT = 32
+_RECENT, _NO_SHORT_CUT_STEPS = 32, 5
 _TIED_DOWN_BY = 8
 
 
 class Screen:
     def __init__(self, smoother: Smoother, odds: Odds) -> None:
         self._smoother, self._odds = smoother, odds
-        self.recent: deque[LoopGeometry] = deque(maxlen=_RECENT)
-        """The loops accepted last, which are the likeliest short cuts between the ends of the next."""
+        # The loops accepted last are the likeliest short cuts between the ends of the next.
+        self._recent: deque[LoopGeometry] = deque(maxlen=_RECENT)
         self._spans: dict[Chain, GrowingArray] = {}  # For each step, the loops that have been accepted across it.
 
     def passes(self, candidate: Candidate, innovation: Innovation, support: float = 0.0) -> bool:
@@ -42,7 +44,7 @@ class Screen:
         loop, calibration = candidate.loop, candidate.calibration
         if not loop or calibration.log_odds_against_chance(candidate.misfit, loop.log_random) > _BEYOND_CHANCE:
             return None, None
-        through = min([None, *self.recent], key=loop.steps_to)
+        through = min([None, *self._recent], key=loop.steps_to)
         if loop.steps_to(through) == math.inf:
             return None, math.inf
         variances, axes = np.linalg.eigh(loop.path_covariance(through))
@@ -84,7 +86,7 @@ class Screen:
         loop, calibration = candidate.loop, candidate.calibration
         if (
             not loop
-            or (steps := loop.steps_to(through := min([None, *self.recent], key=loop.steps_to))) > NEIGHBOURING_STEPS
+            or (steps := loop.steps_to(through := min([None, *self._recent], key=loop.steps_to))) > NEIGHBOURING_STEPS
         ):
             return False
         candidate.innovation = innovation = loop.cycle(through)
@@ -92,14 +94,25 @@ class Screen:
         return is_tight and self.passes(candidate, innovation, -MARGIN)
 
     def note_accepted(self, loop: LoopGeometry) -> None:
-        if len(self.recent) == _RECENT:
-            self.recent[0].forget_cycles()
-        self.recent.append(loop)
+        self._remember(loop)
         if loop.old.chain is loop.new.chain:
             spans = self._spans.setdefault(loop.old.chain, GrowingArray(np.int32))
             if (missing := loop.new.step - len(spans)) > 0:
                 spans.extend(np.zeros(missing + 64, np.int32))
             spans.rows[loop.old.step : loop.new.step] += 1
+
+    def replace_short_cuts(self, accepted: Iterable[LoopGeometry]) -> None:
+        """After loops have been put out or weighed afresh. `accepted` has the newest first."""
+        self._recent.clear()
+        for loop in reversed(list(islice(accepted, _RECENT))):
+            self._remember(loop)
+
+    def _remember(self, loop: LoopGeometry) -> None:
+        if loop.steps_to(None) <= _NO_SHORT_CUT_STEPS:
+            return
+        if len(self._recent) == _RECENT:
+            self._recent[0].forget_cycles()
+        self._recent.append(loop)
 
     def _is_tied_down(self, loop: LoopGeometry) -> bool:
         """Whether so many loops hold the map between its ends that it is far more certain than any one path says."""
