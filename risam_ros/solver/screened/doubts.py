@@ -45,7 +45,7 @@ class Doubts:
             self._streak.append(candidate)
             self._rejected += 1
         if self._loops >= self._check_at:
-            self._check_at += min(self._loops // 2, 8 * _CHECKED)
+            self._check_at += min(self._loops, 12 * _CHECKED)
             rejected = sum(each.id not in self._inliers.accepted for each in self._latest)
             # Misstated loops are rejected, or else they are taken for noise.
             odometry = self._inliers.smoother.odometry

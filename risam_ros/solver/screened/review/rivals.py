@@ -20,6 +20,8 @@ _GROWTH_BETWEEN_REVIEWS = 1.3
 _MOST_CHALLENGERS, _MOST_BYSTANDERS = 64, 12
 _FEW_LOOPS = 0.1
 """For each pose. Where there are more, true loops come in runs, and a lone one need not be given a trial."""
+_MOSTLY_FALSE = 3
+"""Rejected loops for each accepted one, beyond which a lone one is not worth a trial either."""
 _PER_LOOP_AHEAD = 0.5
 _GOOD_FIT = 3.0
 """Nats. A run that fits the map less well than this may fit better with some accepted loops out."""
@@ -98,6 +100,8 @@ class Rivals:
         if not loop:
             return size > 1 and is_affordable
         has_few_loops = len(inliers.accepted) < _FEW_LOOPS * len(inliers.smoother.odometry.sites)
+        if size == 1 and len(inliers.parked) > _MOSTLY_FALSE * (len(inliers.accepted) + _MOST_BYSTANDERS):
+            return False
         if size == 1 and not has_few_loops and not any(number in inliers.accepted for number in inliers.pieces.bridges):
             return False
         hope = _MOST_EVIDENCE

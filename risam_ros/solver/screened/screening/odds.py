@@ -44,7 +44,8 @@ class Odds:
         true = self._lone_leaps if is_leap else self._true
         if is_leap and candidate.loop and candidate.loop.new.chain.is_assumed and self._true < _LOOPS_TO_LEARN_FROM:
             margin += _MARGIN_ON_A_GUESS
-        log_false_odds = min(math.log((false + 1) / (true + 1)), _MOST_LOG_FALSE_ODDS)
+        # A good record can cancel the margin, but it cannot speak for a loop whose own residual speaks against it.
+        log_false_odds = min(max(math.log((false + 1) / (true + 1)), -MARGIN), _MOST_LOG_FALSE_ODDS)
         return candidate.calibration.evidence(innovation, log_false_odds + margin)
 
     def slip_price(self, own: Run | None) -> float:

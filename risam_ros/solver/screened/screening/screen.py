@@ -18,7 +18,7 @@ from .loop import LoopGeometry
 from .odds import MARGIN, Odds
 from .parked import NEIGHBOURING_STEPS
 
-_BEYOND_CHANCE = math.log(1e4)
+_BEYOND_CHANCE = math.log(3e3)
 """A residual this improbably small is no coincidence, whatever the map's exact uncertainty."""
 _FRACTIONS = np.array([[2], [0.4], [0.08], [0.01], [1e-3], [0]])
 """Of a path's covariance, which the map's may be. It is taken along the dead-reckoned poses, so it bounds roughly."""
