@@ -1,16 +1,18 @@
 """What an hour, a shift and a day in one hall cost in CPU, memory and disk, live and offline, and a restart after it.
 
-The robot is `Patroller`. For each length, a new node with a journal is sent the patrol as fast as it solves it, and
-then half a minute more at the robot's own pace. It is killed and started again. Last, `risam solve` is run on a bag of
-the same patrol. Memory is the peak resident size, the node's and its worker's added.
+The robot is `Patroller`. A node with a journal is sent the patrol as fast as it solves it. At each of the given hours
+it gets half a minute at the robot's own pace, and its files are copied as a kill would leave them. A new node is then
+started on each copy. Last, `risam solve` is run on a bag of each length. Memory is the peak resident size.
 """
 
 import argparse
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -33,42 +35,50 @@ print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1e3)
 """
 PACED_S = 30
 
+Figures = Iterator[tuple[float, dict[str, str]]]
+"""Hours, and cells of their column."""
 
-def live(folder: Path, hours: float, args: argparse.Namespace) -> dict[str, str]:
-    robot, journal = Patroller(args.seed), folder / "map.db"
-    with Probe(journal) as probe:
-        probe.send_quickly(robot.patrol(3600 * hours, args.rate))
-        cpu_s, began = probe.cpu_s(), time.perf_counter()
-        probe.send_on_time(
-            [list(robot.patrol(1 / args.rate, args.rate)) for _ in range(PACED_S * args.rate)], args.rate
-        )
-        share = (probe.cpu_s() - cpu_s) / (time.perf_counter() - began)
-        probe.settle()
-        figures = {
-            "Keyframes": f"{probe.diagnostics['keyframes']:,.0f}",
-            "Loops": f"{probe.loops_sent:,}",
-            "Node, fed at full speed: CPU per hour, s": f"{cpu_s / hours:.1f}",
-            "Node, at the robot's pace: share of a core": f"{share:.1%}",
-            "Node and worker: memory, MB": " + ".join(f"{mb:.0f}" for mb in probe.peak_mb()),
-            "Journal, MB": f"{sum(path.stat().st_size for path in folder.iterdir()) / 1e6:.0f}",
-        }
-        probe.process.kill()
+
+def live(folder: Path, args: argparse.Namespace) -> Figures:
+    robot, copies, paced_cpu_s = Patroller(args.seed), {}, 0.0
+    with Probe(folder / "live" / "map.db") as probe:
+        for hours in sorted(args.hours):
+            probe.send_quickly(robot.patrol(3600 * hours - PACED_S - robot.driven / robot.speed_m_s, args.rate))
+            cpu_s, began = probe.cpu_s(), time.perf_counter()
+            ticks = [list(robot.patrol(1 / args.rate, args.rate)) for _ in range(PACED_S * args.rate)]
+            probe.send_on_time(ticks, args.rate)
+            used_s, took_s = probe.cpu_s() - cpu_s, time.perf_counter() - began
+            probe.settle()
+            copy = Path(shutil.copytree(folder / "live", folder / str(hours)))
+            copies[hours] = copy / "map.db", deepcopy(robot), len(probe.path_rows()[0])
+            figures = {
+                "Keyframes": f"{probe.diagnostics['keyframes']:,.0f}",
+                "Loops": f"{probe.loops_sent:,}",
+                "Node, fed at full speed: CPU per hour, s": f"{(cpu_s - paced_cpu_s) / hours:.1f}",
+                "Node, at the robot's pace: share of a core": f"{used_s / took_s:.1%}",
+                "Node and worker: memory, MB": " + ".join(f"{mb:.0f}" for mb in probe.peak_mb()),
+                "Journal, MB": f"{sum(path.stat().st_size for path in copy.iterdir()) / 1e6:.0f}",
+            }
+            paced_cpu_s += used_s
+            yield hours, figures
+    for hours, state in copies.items():
+        yield hours, restart(*state, args)
+
+
+def restart(journal: Path, robot: Patroller, poses: int, args: argparse.Namespace) -> dict[str, str]:
     began = time.perf_counter()
     for _ in StoredMap.find(journal):
         pass
-    figures["Reading the journal, s"] = f"{time.perf_counter() - began:.1f}"
-    return figures | restart(journal, robot, probe.path_rows()[0], args)
-
-
-def restart(journal: Path, robot: Patroller, stamps_ns: np.ndarray, args: argparse.Namespace) -> dict[str, str]:
+    figures = {"Reading the journal, s": f"{time.perf_counter() - began:.1f}"}
     times: dict[str, float] = {}
     due = 0.0
     with Probe(journal) as probe:
         events = {
-            "Restart: the path is back, s": lambda: len(probe.path_rows()[0]) >= len(stamps_ns),
+            "Restart: the path is back, s": lambda: len(probe.path_rows()[0]) >= poses,
             "Restart: odometry is corrected, s": lambda: probe.odometry_delays,
-            "Restart: the map is solved, s": lambda: probe.diagnostics.get("backlog") == 0,
         }
+        if args.solve_again:
+            events["Restart: the map is solved, s"] = lambda: probe.diagnostics.get("backlog") == 0
         while len(times) < len(events):
             if probe.is_heard and not probe.odometry_delays and time.perf_counter() > due:
                 probe.send(robot.drive(robot.speed_m_s / args.rate))
@@ -76,8 +86,7 @@ def restart(journal: Path, robot: Patroller, stamps_ns: np.ndarray, args: argpar
             probe.listen(0.02)
             now = time.perf_counter() - probe.started_at
             times |= {name: now for name, has_come in events.items() if name not in times and has_come()}
-        memory = " + ".join(f"{mb:.0f}" for mb in probe.peak_mb())
-    return {name: f"{times[name]:.1f}" for name in events} | {"Restart: memory, MB": memory}
+    return figures | {name: f"{times[name]:.1f}" for name in events}
 
 
 def write_bag(path: Path, inputs: Iterable[Odometry | Loop]) -> None:
@@ -94,7 +103,12 @@ def write_bag(path: Path, inputs: Iterable[Odometry | Loop]) -> None:
                 bag.write(loops, item.to_stamp_ns + 1, types.serialize_cdr(message, loop_type))
 
 
-def offline(folder: Path, hours: float, args: argparse.Namespace) -> dict[str, str]:
+def offline(folder: Path, args: argparse.Namespace) -> Figures:
+    for hours in args.hours:
+        yield hours, solve(Path(tempfile.mkdtemp(dir=folder)), hours, args)
+
+
+def solve(folder: Path, hours: float, args: argparse.Namespace) -> dict[str, str]:
     robot = Patroller(args.seed)
     write_bag(folder / "bag", robot.patrol(3600 * hours, args.rate))
     command = [sys.executable, "-m", "risam_ros.cli", "solve", str(folder / "bag"), "-o", str(folder / "map")]
@@ -114,19 +128,19 @@ def main() -> None:
     parser.add_argument("--rate", type=int, default=2, help="of the odometry, in Hz")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", choices=["live", "offline"])
+    parser.add_argument("--solve-again", action="store_true", help="wait for each restart to solve its map")
     args = parser.parse_args()
     start_ros()
-    columns = []
-    for hours in args.hours:
-        columns.append({})
-        for part in (live, offline):
-            if args.only in (None, part.__name__):
-                with tempfile.TemporaryDirectory() as folder:
-                    columns[-1] |= part(Path(folder), hours, args)
-        print(f"{hours:g} h: {columns[-1]}", file=sys.stderr, flush=True)
-    print("| | " + " | ".join(f"{hours:g} h" for hours in args.hours) + " |\n" + "| --- " * (len(columns) + 1) + "|")
-    for name in columns[0]:
-        print(f"| {name} | " + " | ".join(column[name] for column in columns) + " |")
+    columns: dict[float, dict[str, str]] = {hours: {} for hours in args.hours}
+    for part in (live, offline):
+        if args.only in (None, part.__name__):
+            with tempfile.TemporaryDirectory() as folder:
+                for hours, figures in part(Path(folder), args):
+                    columns[hours] |= figures
+                    print(f"{hours:g} h: {figures}", file=sys.stderr, flush=True)
+    print("| | " + " | ".join(f"{hours:g} h" for hours in columns) + " |\n" + "| --- " * (len(columns) + 1) + "|")
+    for name in columns[args.hours[0]]:
+        print(f"| {name} | " + " | ".join(column[name] for column in columns.values()) + " |")
 
 
 if __name__ == "__main__":
