@@ -15,7 +15,7 @@ demo: .venv-demo/installed
 test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/mypy
-	.venv-test/bin/pytest
+	.venv-test/bin/pytest --numprocesses 2 --dist loadfile
 
 # With no ROS, and the oldest version of each dependency that requirements.txt allows. Give it PYTHON=python3.10.
 test-oldest: .venv-oldest/installed

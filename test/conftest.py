@@ -7,7 +7,9 @@ import os
 from importlib.util import find_spec
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-os.environ["ROS_DOMAIN_ID"] = str(40 + os.getpid() % 20)
+# Each process of a parallel run has a domain of its own.
+_worker = os.environ.get("PYTEST_XDIST_WORKER", "").removeprefix("gw")
+os.environ["ROS_DOMAIN_ID"] = str(40 + (os.getppid() + int(_worker) if _worker else os.getpid()) % 20)
 os.environ.pop("ROS_STATIC_PEERS", None)
 
 if find_spec("rclpy") is None:

@@ -16,15 +16,15 @@ class RiSAMParams:
     """With any shortcut on, the screened path runs. With all five off, the paper's algorithm runs alone."""
 
     defer: bool = True
-    """Keep measurements that cannot move the map, such as odometry, out of the Bayes tree until it is needed."""
+    """Keep odometry out of the Bayes tree until a loop needs it, share updates, and fold a well-trodden map."""
     screen: bool = True
     """Accept a measurement that agrees with the map without graduating it."""
     park: bool = True
     """Keep rejected measurements outside the Bayes tree."""
     graduate: bool = True
-    """Graduate rejected measurements that agree with each other against the accepted ones that oppose them."""
+    """Try rival explanations of rejected measurements: that accepted ones were false, or that the odometry slipped."""
     calibrate: bool = True
-    """Estimate from the data how wrong the stated noise is, and judge with that."""
+    """Estimate from the data how wrong the stated noise is, and judge with that; also weigh heavy tails."""
 
     kernel_c: float = 3.0
     """The SIG kernel's shape parameter, in standard deviations."""
