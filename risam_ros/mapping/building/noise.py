@@ -17,16 +17,22 @@ _DRIFT_PER_ROOT_SECOND = np.repeat([1e-3, 2e-4], 3)
 _STEP_FLOOR = np.repeat([1e-3, 2e-4], 3)
 
 
-def usable(stated: Matrix | None, default: Matrix, planar: bool = False) -> tuple[Matrix, str | None]:
+def usable(
+    stated: Matrix | None, default: Matrix, planar: bool = False, free_axes: bool = False
+) -> tuple[Matrix, str | None]:
     """A positive definite covariance, and what was wrong with the stated one if `default` had to stand in.
 
     An axis with zero variance is unknown and takes the default's. Only x, y and yaw are read with `planar`, or if
-    height, roll and pitch all have the huge variance that 2D front ends give them.
+    height, roll and pitch all have the huge variance that 2D front ends give them. With `free_axes`, as for a
+    loop, any other huge variance is kept and leaves its axis free, unless no axis would be left.
     """
     if stated is None:
         return default, "zero"
-    if position_variance(stated) >= LOST_VARIANCE:
+    variances = (stated[PLANAR_AXES] if planar else stated).diagonal()
+    free_axes = free_axes and bool(((variances > 0) & (variances < LOST_VARIANCE / 10)).any())
+    if position_variance(stated) >= LOST_VARIANCE and not free_axes:
         return default, "huge"
+    # Were those three left free, the map could buckle out of the plane to make up for drift within it.
     if planar or (stated.diagonal()[_OFF_THE_PLANE] >= LOST_VARIANCE / 10).all():
         read, stated = stated[PLANAR_AXES], np.zeros((6, 6))
         stated[PLANAR_AXES] = read
@@ -96,7 +102,7 @@ class NoisePolicy:
             return self._loop, True
         if stated is not None and settings.loop_covariance == "rotation_first":
             stated = swap_blocks(stated)
-        covariance, flaw = usable(stated, self._loop, settings.planar and in_body_frame)
+        covariance, flaw = usable(stated, self._loop, settings.planar and in_body_frame, free_axes=True)
         if flaw:
             assumed = f"{settings.loop_translation_sigma:g} m and {settings.loop_rotation_sigma:g} rad"
             text = f"{topic}: a loop's covariance is {flaw}; assuming {assumed} for such loops"

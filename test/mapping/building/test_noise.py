@@ -7,7 +7,7 @@ from mapping.robot import GOOD_M, LAP, LOOP_COVARIANCE, Run, false_loops, loop, 
 
 from risam_ros.mapping import Fault, Status
 from risam_ros.mapping.building.noise import usable
-from risam_ros.mapping.model.geometry import swap_blocks, to_pose3
+from risam_ros.mapping.model.geometry import from_gtsam, swap_blocks, to_pose3
 
 NOT_DEFINITE = np.eye(6) + 2 * np.eye(6, k=1) + 2 * np.eye(6, k=-1)
 ODOMETRY_COVARIANCES = {
@@ -53,6 +53,16 @@ def test_loops_with_an_unusable_covariance_take_the_default_and_that_is_told_onc
     assert run.all_accepted and run.error < GOOD_M
     [said] = [text for text in run.said(Fault.COVARIANCE) if text.startswith("loop_closure")]
     assert word in said and "0.1 m" in said
+
+
+@pytest.mark.parametrize("free", [[0, 1, 2], [3, 4, 5]], ids=["position", "rotation"])
+def test_what_a_loop_says_of_its_free_axes_counts_for_nothing(free):
+    covariance = np.diag(np.where(np.isin(range(6), free), 9999, 1e-3))
+    nonsense = gtsam.Pose3.Expmap(np.roll(np.isin(range(6), free) * [0.5, 0.5, 0.5, 0.1, 0.1, 0.1], 3))
+    loops = [replace(x, pose=from_gtsam(to_pose3(x.pose).compose(nonsense))) for x in true_loops(covariance)]
+    run, clean = Run(odometry(), loops), Run(odometry(), true_loops(covariance))
+    assert run.all_accepted and not any(text.startswith("loop_closure") for text in run.said(Fault.COVARIANCE))
+    np.testing.assert_allclose(run.poses[:, :3], clean.poses[:, :3], atol=0.05)
 
 
 def test_a_flat_front_ends_zeros_for_height_roll_and_pitch_keep_its_other_variances():

@@ -42,7 +42,8 @@ class Odds:
         false = len(self._parked.candidates) - len(self._parked.waiting)
         is_leap = _is_leap(candidate, innovation)
         true = self._lone_leaps if is_leap else self._true
-        if is_leap and candidate.loop and candidate.loop.new.chain.is_assumed and self._true < _LOOPS_TO_LEARN_FROM:
+        is_guess = candidate.loop and candidate.loop.new.chain.is_assumed and self._true < _LOOPS_TO_LEARN_FROM
+        if is_leap and is_guess and not (candidate.run and len(candidate.run.members) > 2):
             margin += _MARGIN_ON_A_GUESS
         # A good record can cancel the margin, but it cannot speak for a loop whose own residual speaks against it.
         log_false_odds = min(max(math.log((false + 1) / (true + 1)), -MARGIN), _MOST_LOG_FALSE_ODDS)
