@@ -119,6 +119,7 @@ class ScreenedEngine(Engine):
         elif inlier is False:
             inliers.announce(candidate, False, Reason.FORCED)
         yield from inliers.settle(before)
+        yield from self._slips.undo_needless()
         inliers.look_again(inliers.parked.candidates.values())
         yield from inliers.judge_again() if candidate.forced else self._judge_new(candidate)
 

@@ -176,7 +176,7 @@ class Rivals:
         inliers.give_another_chance(rival.evicted)
         inliers.look_again(inliers.parked.candidates.values())
         self._contenders.update((c.id, c) for c in rival.evicted if c.loop)
-        yield from self._slips.undo(self._slips.needless_without(rival.evicted))
+        yield from self._slips.undo_needless()
 
 
 def _fit_of_first(rival: Rival) -> float:

@@ -26,6 +26,8 @@ _AMPLITUDES = (1.0, 4.0)
 """Sigmas of the common multiple: as the motion allows, and now and then well beyond."""
 _MOST_BACKWARDS = 1.3
 """A robot can fail to move, but it does not go backwards. The margin is for the error of the fit."""
+_MOST_FORWARDS, _MOST_FORWARDS_UNTIMED = 2.0, 6.0
+"""Unseen motion, in what the robot usually covers in that time, or without times in that many steps."""
 _LEAST_EXPLAINED = 0.7
 _PRICE_PER_STEP = 0.02
 """Nats. Accidents are brief."""
@@ -79,6 +81,7 @@ def find_slip(
     allowed, measured = (np.r_[0, np.bincount(parts, each).cumsum()] for each in (effects.reach[0], effects.lengths))
     backwards = -amounts[:, 0] * (allowed[last + 1] - allowed[first])
     log_weights[backwards > _MOST_BACKWARDS * (measured[last + 1] - measured[first])] = -np.inf
+    log_weights[amounts[:, 0] > (_MOST_FORWARDS if effects.is_timed else _MOST_FORWARDS_UNTIMED)] = -np.inf
     steps = np.r_[0, np.bincount(parts).cumsum()]
     prices = _PRICE_PER_STEP * (steps[last + 1] - steps[first])
     log_weights = log_weights / max(log_weights.max() / _SHARPEST, 1) - prices
@@ -151,6 +154,7 @@ class _Effects:
         self.lengths = np.linalg.norm(twists[:, shift], axis=1)
         moving = self.lengths >= np.median(self.lengths)
         speed = np.median(self.lengths[moving] / seconds[moving].clip(1e-3)) if seconds.all() else 0.0
+        self.is_timed = bool(speed)
         usual = speed * seconds if speed else np.median(self.lengths[moving])
         self.directions = np.zeros((2, len(poses), chain.dim))
         # Where the odometry saw next to no motion, the robot is taken to have gone the way that it usually does.

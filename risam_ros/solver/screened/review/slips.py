@@ -52,6 +52,7 @@ class Slips:
 
         This waits for a loop that fits again, so that the slip is over, unless the noise is about to be fitted.
         """
+        yield from self.undo_needless()
         is_over = False
         for candidate in accepted:
             calibration = candidate.calibration
@@ -79,8 +80,10 @@ class Slips:
         gone = set(evicted)
         return [each for each in self._loosenings if 2 * len(gone.intersection(each.run)) > len(each.run)]
 
-    def undo(self, loosenings: list[Loosening]) -> Iterator[None]:
-        for loosening in loosenings:
+    def undo_needless(self) -> Iterator[None]:
+        """A slip stands only as long as most of the loops that showed it do."""
+        accepted = self._inliers.accepted
+        for loosening in [e for e in self._loosenings if 2 * sum(c.id in accepted for c in e.run) <= len(e.run)]:
             self._loosenings.remove(loosening)
             yield from self._loosen(loosening, -1)
 
@@ -92,7 +95,7 @@ class Slips:
         yield
         loosening = find_slip(trial, [], inliers.smoother.trajectory.skeleton(loop.new.chain), self._variance, strain)
         if loosening:
-            loosening.run = [candidate for candidate in inliers.accepted.values() if candidate.id >= loops[0].id]
+            loosening.run = loops
             self._loosenings.append(loosening)
             yield from self._loosen(loosening, 1)
             inliers.give_another_chance(inliers.parked.newest(4 * _MOST_STRAINED))

@@ -43,11 +43,11 @@ class Odds:
         is_leap = _is_leap(candidate, innovation)
         true = self._lone_leaps if is_leap else self._true
         is_guess = candidate.loop and candidate.loop.new.chain.is_assumed and self._true < _LOOPS_TO_LEARN_FROM
-        if is_leap and is_guess and not (candidate.run and len(candidate.run.members) > 2):
-            margin += _MARGIN_ON_A_GUESS
+        is_alone = not candidate.run or len(candidate.run.members) < 3
+        handicap = _MARGIN_ON_A_GUESS if is_leap and is_guess and is_alone else 0.0
         # A good record can cancel the margin, but it cannot speak for a loop whose own residual speaks against it.
         log_false_odds = min(max(math.log((false + 1) / (true + 1)), -MARGIN), _MOST_LOG_FALSE_ODDS)
-        return candidate.calibration.evidence(innovation, log_false_odds + margin)
+        return candidate.calibration.evidence(innovation, log_false_odds + margin) - handicap
 
     def slip_price(self, own: Run | None) -> float:
         """A front end that has given false runs before is the likelier cause of another."""
