@@ -6,7 +6,7 @@ from .model.errors import JournalError
 from .model.geometry import IDENTITY, Pose
 from .model.inputs import Edge, Fix, InitialPose, Input, Loop, Odometry, Transform, Unreadable
 from .model.notices import Fault, Notice
-from .model.results import Datum, LoopStatus, MapEdge, MapFix, MapKeyframe, Slip, Snapshot, Source, Status
+from .model.results import Datum, LoopStatus, MapEdge, MapFix, MapKeyframe, MapSlip, Snapshot, Source, Status
 from .model.settings import Settings
 
 __all__ = [
@@ -23,13 +23,13 @@ __all__ = [
     "MapEdge",
     "MapFix",
     "MapKeyframe",
+    "MapSlip",
     "Mapper",
     "Notice",
     "Odometry",
     "Pose",
     "Report",
     "Settings",
-    "Slip",
     "Snapshot",
     "Source",
     "Status",

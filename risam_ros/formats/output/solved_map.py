@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from risam_ros.formats.graphs.rows import EdgeRows, Keys, PoseRows
-from risam_ros.mapping import Datum, LoopStatus, MapFix, Notice, Pose, Slip, Snapshot, Source, Status
+from risam_ros.mapping import Datum, LoopStatus, MapFix, MapSlip, Notice, Pose, Snapshot, Source, Status
 from risam_ros.mapping.model.geometry import PLANAR_AXES, Matrix, rows_from_planar
 from risam_ros.mapping.model.odometry_log import OdometryLog
 from risam_ros.mapping.model.pose_rows import to_planar
@@ -53,7 +53,7 @@ class SolvedMap:
     """Each pose's time. A graph file has none, nor have edges with empty headers: then the keys stand in."""
     doubts: tuple[Notice, ...] = ()
     learnt: Mapping[str, float | str] = field(default_factory=dict)
-    slips: tuple[Slip, ...] = ()
+    slips: tuple[MapSlip, ...] = ()
     fixes: tuple[MapFix, ...] = ()
     """These four are as in `Snapshot`, but with keys for the ids of keyframes."""
     full_trajectory: FullTrajectory | None = None

@@ -119,7 +119,7 @@ class Datum:
 
 
 @dataclass(frozen=True, slots=True)
-class Slip:
+class MapSlip:
     """A stretch of odometry that the loops showed to be wrong, between two keyframes."""
 
     from_id: int
@@ -143,7 +143,7 @@ class Snapshot:
     """The warnings about the map that still stand. Each slip has one."""
     learnt: Mapping[str, float | str] = field(default_factory=dict)
     """The values that were learnt from the data, by the name of the ROS parameter that would set them."""
-    slips: tuple[Slip, ...] = ()
+    slips: tuple[MapSlip, ...] = ()
     fixes: tuple[MapFix, ...] = ()
     odometry: OdometryLog | None = None
     """If the mapper was asked to keep it."""

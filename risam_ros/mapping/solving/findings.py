@@ -7,7 +7,7 @@ import numpy as np
 
 from risam_ros import solver
 from risam_ros.mapping.model.notices import Fault, Notice, Notices, seconds
-from risam_ros.mapping.model.results import Slip
+from risam_ros.mapping.model.results import MapSlip
 
 from .pose_solver import PoseSolver
 
@@ -24,10 +24,10 @@ class Findings:
         risam = self._solver.risam
         return *filter(None, map(self._of_doubt, risam.doubts())), *map(self._of_slip, risam.slips())
 
-    def slips(self) -> tuple[Slip, ...]:
+    def slips(self) -> tuple[MapSlip, ...]:
         stamp_of = self._stamp_of or (lambda key: 0)
         ends = [(slip.from_key, slip.to_key) for slip in self._solver.risam.slips()]
-        return tuple(Slip(a, b, stamp_of(a), stamp_of(b)) for a, b in ends)
+        return tuple(MapSlip(a, b, stamp_of(a), stamp_of(b)) for a, b in ends)
 
     def report_changes(self, notices: Notices, learnt: Mapping[str, float | str]) -> tuple[Notice, ...]:
         """Say what has arisen or passed since the last call. Returns `doubts`."""

@@ -17,8 +17,8 @@ from risam_ros.solver.engine import Measurement
 from .screening.candidate import Candidate
 from .screening.loop import LoopGeometry
 from .screening.parked import NEIGHBOURING_STEPS
-from .smoothing.lie import Pose
-from .smoothing.odometry import Odometry
+from .smoothing.lie import GtsamPose
+from .smoothing.odometry import Chains
 
 _FAR_BETTER = 5.0
 """A ratio of chi-squares."""
@@ -27,17 +27,17 @@ _BODY_FROM_CAMERA = gtsam.Pose3(gtsam.Rot3.RzRyRx(-np.pi / 2, 0, -np.pi / 2), np
 _UPSIDE_DOWN = gtsam.Pose3(gtsam.Rot3.Roll(np.pi), np.zeros(3))
 
 
-def _seen_from(mount: gtsam.Pose3) -> Callable[[Pose], Pose]:
+def _seen_from(mount: gtsam.Pose3) -> Callable[[GtsamPose], GtsamPose]:
     return lambda pose: mount.compose(pose).compose(mount.inverse())
 
 
-def _mirrored(pose: Pose) -> Pose:
+def _mirrored(pose: GtsamPose) -> GtsamPose:
     return gtsam.Pose2(pose.x(), -pose.y(), -pose.theta()) if pose.dim() == 3 else _seen_from(_UPSIDE_DOWN)(pose)
 
 
 @dataclass(frozen=True)
 class Convention:
-    restate: Callable[[Pose], Pose]
+    restate: Callable[[GtsamPose], GtsamPose]
     advice: str
     dims: tuple[int, ...] = (3, 6)
 
@@ -67,7 +67,7 @@ class Misstatement:
     """Whether hardly any loop is right as it stands."""
 
 
-def find_misstatement(candidates: Sequence[Candidate], odometry: Odometry) -> Misstatement | None:
+def find_misstatement(candidates: Sequence[Candidate], odometry: Chains) -> Misstatement | None:
     """`candidates` are the latest loops, in order."""
     versions, rows = [_versions(candidate.given, odometry) for candidate in candidates], []
     for index, loops in enumerate(versions):
@@ -88,7 +88,7 @@ def find_misstatement(candidates: Sequence[Candidate], odometry: Odometry) -> Mi
     return Misstatement(CONVENTIONS[best], int(votes[best]), len(rows), bool(votes[best] > 4 * against[best]))
 
 
-def _versions(given: Measurement, odometry: Odometry) -> list[LoopGeometry]:
+def _versions(given: Measurement, odometry: Chains) -> list[LoopGeometry]:
     """The loop as it stands, and then in each convention."""
     loop, measured = LoopGeometry(given, odometry), given.factor.measured()
     a, b = given.hint.sensors or (type(measured)(),) * 2

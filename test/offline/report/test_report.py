@@ -11,7 +11,7 @@ from mapping import robot
 from pymap3d import enu2geodetic
 
 from risam_ros.formats.output.solved_map import SolvedMap
-from risam_ros.mapping import Fault, Fix, Notice, Slip
+from risam_ros.mapping import Fault, Fix, MapSlip, Notice
 from risam_ros.offline.report.contents import contents_of
 from risam_ros.offline.report.writer import write_report
 
@@ -35,7 +35,7 @@ def solved():
     findings = {
         "doubts": (Notice(Fault.DOUBTFUL_STEP, f"a doubt about {MARKUP}"),),
         "learnt": {"keyframe.distance": 0.12345},
-        "slips": (Slip(a.id, b.id, a.stamp_ns, b.stamp_ns),),
+        "slips": (MapSlip(a.id, b.id, a.stamp_ns, b.stamp_ns),),
     }
     return SolvedMap.from_snapshot(replace(run.mapper.snapshot(), **findings))
 

@@ -12,7 +12,7 @@ from risam_ros.solver.arrays import Matrix
 from risam_ros.solver.engine import Measurement
 from risam_ros.solver.hints import Axes
 from risam_ros.solver.screened.smoothing.noise import scaled
-from risam_ros.solver.screened.smoothing.odometry import Odometry
+from risam_ros.solver.screened.smoothing.odometry import Chains
 from risam_ros.solver.variables import pack
 
 from .calibration import Calibration, Innovation
@@ -72,7 +72,7 @@ class Candidate:
             return self.measurement
         return with_whitening(self.measurement, math.sqrt(self.weight) * self.measurement.factor.noiseModel().R())
 
-    def rescale(self, scales: Axes, odometry: Odometry) -> None:
+    def rescale(self, scales: Axes, odometry: Chains) -> None:
         hint = self.given.hint
         (covariance,) = scaled(self.given.covariance[None], np.array([hint.assumed]), np.array([hint.up]), scales)
         self.measurement = with_whitening(self.given, np.linalg.cholesky(np.linalg.inv(covariance)).T)

@@ -14,8 +14,8 @@ import numpy as np
 
 from risam_ros.solver.arrays import Matrix
 from risam_ros.solver.engine import Measurement
-from risam_ros.solver.screened.smoothing.lie import Pose
-from risam_ros.solver.screened.smoothing.odometry import Odometry, Site
+from risam_ros.solver.screened.smoothing.lie import GtsamPose
+from risam_ros.solver.screened.smoothing.odometry import Chains, Site
 from risam_ros.solver.screened.smoothing.skeleton import BETWEEN
 
 from .calibration import Innovation
@@ -31,7 +31,7 @@ _FREE_VARIANCE = 1e3
 class LoopGeometry:
     """A between factor on poses, seen from its older end."""
 
-    def __init__(self, measurement: Measurement, odometry: Odometry) -> None:
+    def __init__(self, measurement: Measurement, odometry: Chains) -> None:
         old, new = odometry.sites[measurement.keys[0]], odometry.sites[measurement.keys[1]]
         self.measured, self.whiten = measurement.factor.measured(), measurement.factor.noiseModel().R()
         precisions = self.whiten.diagonal().tolist()
@@ -56,7 +56,7 @@ class LoopGeometry:
         self._chains, self._old_step, self._new_step = (old.chain, new.chain), old.step, new.step
         self._span = new.step - old.step if old.chain is new.chain else math.inf
 
-    def residual(self, old: Pose, new: Pose) -> Matrix:
+    def residual(self, old: GtsamPose, new: GtsamPose) -> Matrix:
         """The factor's whitened error at these values of the two ends."""
         residual: Matrix = self.whiten.dot(self.measured.logmap(old.between(new)))
         return residual
@@ -100,11 +100,11 @@ class LoopGeometry:
             self.__dict__.pop(name, None)
 
     @cached_property
-    def _reckoned(self) -> tuple[Pose, Pose]:
+    def _reckoned(self) -> tuple[GtsamPose, GtsamPose]:
         return self.old.reckoned, self.new.reckoned
 
     @cached_property
-    def _gap(self) -> Pose:
+    def _gap(self) -> GtsamPose:
         """Where the loop puts the frame of its new end's chain: the identity if odometry had no error."""
         old, new = self._reckoned
         return old.compose(self.measured).compose(new.inverse())

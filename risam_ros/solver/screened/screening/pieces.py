@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 from risam_ros.solver.components import WORLD, Components
 from risam_ros.solver.engine import Measurement
-from risam_ros.solver.screened.smoothing.odometry import Odometry
+from risam_ros.solver.screened.smoothing.odometry import Chains
 
 
 class Pieces:
-    def __init__(self, odometry: Odometry, measurements: Iterable[Measurement] = ()) -> None:
+    def __init__(self, odometry: Chains, measurements: Iterable[Measurement] = ()) -> None:
         self._sites = odometry.sites
         self._components = Components()
         self._neighbours: dict[int, dict[int, int]] = defaultdict(dict)  # A spanning forest, by measurement id.

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from risam_ros.solver.arrays import Matrix
 
-Pose = Any
+GtsamPose = Any
 """A `gtsam.Pose2` or a `gtsam.Pose3`."""
 POSES = (gtsam.Pose2, gtsam.Pose3)
 ROTATION = {3: slice(2, 3), 6: slice(0, 3)}
@@ -19,7 +19,7 @@ _SKEW = np.array([np.cross(axis, np.eye(3)).T.ravel() for axis in np.eye(3)])
 _TINY_ANGLE = 1e-4
 
 
-def to_pose(matrix: Matrix) -> Pose:
+def to_pose(matrix: Matrix) -> GtsamPose:
     if len(matrix) == 4:
         return gtsam.Pose3(matrix)
     (cos, _, x), (sin, _, y), _ = matrix.tolist()

@@ -13,7 +13,7 @@ from risam_ros.solver.engine import Measurement
 from risam_ros.solver.hints import NO_HINT, Axes, Hint
 
 from . import lie
-from .lie import POSES, Pose
+from .lie import POSES, GtsamPose
 from .noise import AS_GIVEN, scaled
 
 _ROUNDED_UP = {dim: 1 + 1e-14 * np.eye(dim) for dim in (3, 6)}
@@ -62,7 +62,7 @@ class Chain:
         """Each pose by odometry alone, seen from the first."""
         return self._reckoned.rows
 
-    def reckoned_at(self, index: int) -> Pose:
+    def reckoned_at(self, index: int) -> GtsamPose:
         return self.tip if index == len(self.keys) - 1 else lie.to_pose(self._reckoned.rows[index])
 
     @property
@@ -172,14 +172,14 @@ class Site(NamedTuple):
         return self.chain.serial, self.step
 
     @property
-    def reckoned(self) -> Pose:
+    def reckoned(self) -> GtsamPose:
         return self.chain.reckoned_at(self.step)
 
     def drift_to(self, other: Site) -> Matrix:
         return self.chain.drift(self.step, other.step)
 
 
-class Odometry:
+class Chains:
     def __init__(self) -> None:
         self.sites: dict[int, Site] = {}
         self.chains: list[Chain] = []

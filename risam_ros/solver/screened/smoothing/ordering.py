@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from risam_ros.solver.engine import Measurement
 
-from .odometry import Odometry
+from .odometry import Chains
 from .tree import Order, Tree
 
 _REACH = 6
@@ -20,7 +20,7 @@ _LARGE_TOP = 50
 
 
 class LoopOrdering:
-    def __init__(self, odometry: Odometry, tree: Tree) -> None:
+    def __init__(self, odometry: Chains, tree: Tree) -> None:
         self._sites, self._tree = odometry.sites, tree
         self._partners: dict[int, list[int]] = {}
         self._lifted: set[int] = set()

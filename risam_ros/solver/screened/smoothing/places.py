@@ -15,7 +15,7 @@ from risam_ros.solver.arrays import GrowingArray, Indices, Matrix
 from risam_ros.solver.engine import Measurement
 
 from . import lie
-from .odometry import Chain, Odometry
+from .odometry import Chain, Chains
 from .skeleton import BETWEEN
 
 _RADIUS_STEPS = 4
@@ -28,7 +28,7 @@ _RELATIVE_ROUNDING = 1e-9
 
 
 class Places:
-    def __init__(self, odometry: Odometry, ids: Iterator[int]) -> None:
+    def __init__(self, odometry: Chains, ids: Iterator[int]) -> None:
         self._sites, self._ids = odometry.sites, ids
         self.keys: list[int] = []
         self.folded: dict[int, Measurement] = {}

@@ -12,7 +12,7 @@ from risam_ros.solver.gtsam_errors import GTSAM_ERRORS
 from risam_ros.solver.variables import factor_graph, pack
 
 from .lie import POSES
-from .odometry import Chain, Odometry
+from .odometry import Chain, Chains
 from .ordering import LoopOrdering
 from .places import Places
 from .trajectory import Trajectory
@@ -43,7 +43,7 @@ class Smoother:
     """A variable enters the tree when a factor that could move it does. `trajectory` says where all of them are."""
 
     def __init__(self) -> None:
-        self.odometry = Odometry()
+        self.odometry = Chains()
         self.tree = Tree()
         self._window = Window(self.odometry, self.tree)
         self.places = Places(self.odometry, self.tree.own_ids)

@@ -11,8 +11,8 @@ from risam_ros.solver.arrays import Indices, Matrix, ranges
 from risam_ros.solver.variables import pack, value_at
 
 from . import lie
-from .lie import Pose
-from .odometry import AT_ONCE, Chain, Odometry
+from .lie import GtsamPose
+from .odometry import AT_ONCE, Chain, Chains
 from .places import Places
 from .skeleton import Skeleton
 from .tree import Tree
@@ -23,14 +23,14 @@ _FEW = 24
 
 
 class Trajectory:
-    def __init__(self, odometry: Odometry, tree: Tree, window: Window, places: Places) -> None:
+    def __init__(self, odometry: Chains, tree: Tree, window: Window, places: Places) -> None:
         self._odometry, self._tree, self._window, self._places = odometry, tree, window, places
         self.loose: dict[int, Any] = {}
         """The variables that no odometry leads to and no factor has moved yet."""
         self.kinds: dict[int, type] = {}
         """Of every variable that began loose."""
         self._skeletons: dict[Chain, Skeleton] = {}
-        self._frames: dict[Chain, Pose] = {}
+        self._frames: dict[Chain, GtsamPose] = {}
         self._stretches: dict[tuple[Chain, int], Matrix] = {}
 
     def add_loose(self, values: dict[int, Any]) -> None:
@@ -149,7 +149,7 @@ class Trajectory:
     def _variable(self, key: int, kind: type) -> Any:
         return value_at(self._window.frozen, key) if self._window.is_frozen(key) else self._tree.estimate_at(key, kind)
 
-    def _map_from(self, chain: Chain) -> Pose:
+    def _map_from(self, chain: Chain) -> GtsamPose:
         """The frame in which the chain's dead-reckoned poses continue its nodes."""
         unknown = []  # A branch may leave a dead-reckoned pose of another chain, and so on to any depth.
         link: Chain | None = chain

@@ -12,7 +12,7 @@ import gtsam
 from risam_ros.solver.compat import extract
 from risam_ros.solver.engine import Measurement
 
-from .odometry import Odometry, Site
+from .odometry import Chains, Site
 from .tree import Tree
 
 _STRETCH = 2000
@@ -23,7 +23,7 @@ _PIN_SIGMA = 1e-4
 
 
 class Window:
-    def __init__(self, odometry: Odometry, tree: Tree) -> None:
+    def __init__(self, odometry: Chains, tree: Tree) -> None:
         self._sites, self._tree = odometry.sites, tree
         self.frozen = gtsam.Values()
         self._shelved: list[Measurement] = []
