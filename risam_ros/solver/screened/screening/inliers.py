@@ -43,6 +43,7 @@ class Inliers:
         self._trusted_pieces = Pieces(self.smoother.odometry)
         self._stand_ins: dict[int, Measurement] = {}
         self._postponed: list[Measurement] = []
+        self._lacks_a_bridge = False
         self._unsettled: dict[int, Any] = {}  # Variables as they were before the changes that were made in haste.
         self._again: dict[int, Candidate] = {}
         self._first_links: deque[Candidate] = deque(maxlen=_FIRST_LINKS)  # They got in untested.
@@ -86,12 +87,16 @@ class Inliers:
 
     def accept_in_haste(self, candidate: Candidate) -> bool:
         """For loops that come together: accept one that is clearly true, and leave the map's upkeep to `catch_up`."""
-        if not candidate.loop or self.pieces.are_apart(candidate.measurement):
+        if not candidate.loop:
             return False
-        if self.screen.is_confirmed_by_a_neighbour(candidate):
+        is_bridge, screen = self.pieces.are_apart(candidate.measurement), self.screen
+        if (not is_bridge and screen.is_confirmed_by_a_neighbour(candidate)) or screen.fits_as_it_stands(candidate):
             self._weigh(candidate)
             self._postponed.append(candidate.weighted())
+            self._lacks_a_bridge |= is_bridge
         else:
+            if self._lacks_a_bridge:  # Without it, any loop to that piece would seem to fit.
+                self._add_postponed()
             before = self.smoother.positions([candidate.measurement])
             if self._test(candidate, before, -MARGIN) is not Reason.CONSISTENT:
                 return False
@@ -101,12 +106,11 @@ class Inliers:
 
     def catch_up(self) -> Iterator[None]:
         if self._postponed:
-            measurements, self._postponed = self._postponed, []
-            self._unsettled = self.smoother.positions(measurements[-1:]) | self._unsettled
-            self.smoother.change(add=measurements)
+            self._add_postponed()
         if self._unsettled:
             before, self._unsettled = self._unsettled, {}
             yield from self.settle(before)
+            yield from self._retest_first_links()
 
     def judge_again(self) -> Iterator[None]:
         """Work through the parked measurements that have been given another chance."""
@@ -233,6 +237,11 @@ class Inliers:
                 smoother.change(add=[candidate.weighted()], remove=[measurement])
         self._learn_from(candidate)
         return Reason.CONSISTENT
+
+    def _add_postponed(self) -> None:
+        measurements, self._postponed, self._lacks_a_bridge = self._postponed, [], False
+        self._unsettled = self.smoother.positions(measurements[-1:]) | self._unsettled
+        self.smoother.change(add=measurements)
 
     def _retest_first_links(self) -> Iterator[None]:
         """A loose link gives way to the loops that follow it, so they fit whether or not it is true."""

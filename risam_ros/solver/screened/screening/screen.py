@@ -93,6 +93,14 @@ class Screen:
         is_tight = steps <= NEIGHBOURING_STEPS / 3 or not calibration.is_drift(innovation)
         return is_tight and self.passes(candidate, innovation, -MARGIN)
 
+    def fits_as_it_stands(self, candidate: Candidate) -> bool:
+        """Whether a loop passes though the map yields nothing to it, and more closely than chance could bring about."""
+        residual = candidate.residual(self._smoother.positions([candidate.measurement]))
+        misfit = candidate.misfit = float(residual.dot(residual))
+        candidate.innovation = Innovation(misfit, 0.0, candidate.log_random)
+        is_no_chance = candidate.calibration.log_odds_against_chance(misfit, candidate.log_random) > _BEYOND_CHANCE
+        return is_no_chance and self.passes(candidate, candidate.innovation, -MARGIN)
+
     def note_accepted(self, loop: LoopGeometry) -> None:
         self._remember(loop)
         if loop.old.chain is loop.new.chain:

@@ -156,7 +156,7 @@ class Tree:
         """QR is up to four times slower, and Cholesky's trouble often passes. So it gets another try, ever later."""
         if self._qr_left <= 0:
             self._failures += 1
-            self._qr_left = 2**self._failures * (100 + len(self.measurements))
+            self._qr_left = 2**self._failures * (100 + len(self.measurements) // 16)
             self._factorize_by("QR")
 
     def _factorize_by(self, method: str) -> None:
