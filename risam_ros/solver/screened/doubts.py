@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from risam_ros.solver.results import Concern, Doubt, Reason
 
 from .conventions import Misstatement, find_misstatement
+from .review.rivals import Rivals
 from .screening.calibration import Calibration
 from .screening.candidate import Candidate
 from .screening.inliers import Inliers
@@ -23,8 +24,8 @@ _FIRST_CHECK, _CHECKED = 8, 24
 
 
 class Doubts:
-    def __init__(self, inliers: Inliers) -> None:
-        self._inliers = inliers
+    def __init__(self, inliers: Inliers, rivals: Rivals) -> None:
+        self._inliers, self._rivals = inliers, rivals
         self.misstatement: Misstatement | None = None
         self._latest: deque[Candidate] = deque(maxlen=_CHECKED)
         self._streak: list[Candidate] = []
@@ -53,8 +54,7 @@ class Doubts:
             is_suspect |= candidate.measurement is not candidate.given or odometry.scales != AS_GIVEN
             self.misstatement = find_misstatement(self._latest, odometry) if is_suspect else None
 
-    def standing(self, calibrations: Iterable[Calibration], strained: Iterable[Candidate]) -> Iterator[Doubt]:
-        """`strained` are the loops that got in only by bending the odometry far beyond its noise."""
+    def standing(self, calibrations: Iterable[Calibration]) -> Iterator[Doubt]:
         if found := self.misstatement:
             use = "no loop is used until that changes" if found.is_general else "the others seem right as they are"
             text = f"{found.votes} of the last {found.pairs} loops would fit if they were {found.convention.advice}"
@@ -63,7 +63,7 @@ class Doubts:
             yield from self._rejections()
             yield from _noise(calibrations)
         inliers = self._inliers
-        if ids := tuple(candidate.id for candidate in strained if candidate.id in inliers.accepted):
+        if ids := tuple(candidate.id for candidate in self._rivals.strained if candidate.id in inliers.accepted):
             text = (
                 "loops that agree with each other got in only by bending the odometry far beyond its noise: either "
                 "the odometry is worse than it claims, or two places look alike; check the map there, and override "
@@ -94,6 +94,8 @@ class Doubts:
             ids, text = list(agreeing), f"most loops ({len(agreeing)}) were rejected, though they may well agree"
         elif len(streak) >= _LONG_STREAK and accidents * math.log(rate) < math.log(_BY_CHANCE):
             ids, text = [c.id for c in streak], f"the last {len(streak)} loops were all rejected"
+        elif len(ids := [c.id for c in self._rivals.runner_up if c.id in parked.candidates]) > 1:
+            text = f"another map, with {len(ids)} of the rejected loops in it, is about as likely as this one"
         else:
             return
         advice = (

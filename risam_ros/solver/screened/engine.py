@@ -40,7 +40,7 @@ class ScreenedEngine(Engine):
         self._rivals = Rivals(self._inliers, self._slips, params)
         self._weighing = Weighing(self._inliers)
         self._folding = Folding(self._smoother)
-        self._doubts = Doubts(self._inliers)
+        self._doubts = Doubts(self._inliers, self._rivals)
         self._candidates: dict[int, Candidate] = {}
         self._calibrations: dict[tuple[type, int, bool], Calibration] = {}
         self.verdicts, self.news = self._inliers.verdicts, self._inliers.news
@@ -50,7 +50,7 @@ class ScreenedEngine(Engine):
         return max(self._calibrations.values(), key=lambda c: c.count).scale if self._calibrations else 1.0
 
     def doubts(self) -> list[Doubt]:
-        return list(self._doubts.standing(self._calibrations.values(), self._rivals.strained))
+        return list(self._doubts.standing(self._calibrations.values()))
 
     def learnt_noise(self) -> LearntNoise | None:
         return None if self._doubts.refuses_loops else self._weighing.learnt
@@ -72,7 +72,7 @@ class ScreenedEngine(Engine):
 
     def absorb(self, measurements: list[Measurement], values: dict[int, Any]) -> Iterator[None]:
         inliers = self._inliers
-        self._rivals.earn(len(measurements))
+        self._rivals.ration.earn(len(measurements))
         trusted = [m for m in measurements if m.trusted]
         for measurement in measurements:
             if measurement.hint is not NO_HINT:
@@ -102,6 +102,9 @@ class ScreenedEngine(Engine):
             if self._folding.is_due and self._params.defer:
                 yield
                 self._folding.fold()
+        if run := self._rivals.next_owed():
+            yield from self._rivals.hold_trial(run)
+            yield from inliers.judge_again()
 
     def override(self, factor_id: int, inlier: bool | None) -> Iterator[None]:
         inliers, candidate = self._inliers, self._candidates[factor_id]

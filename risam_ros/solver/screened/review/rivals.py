@@ -13,15 +13,16 @@ from risam_ros.solver.screened.screening.inliers import Inliers
 from risam_ros.solver.screened.screening.odds import MARGIN, SLIP_PRICE
 
 from .batch import UnsolvableError
+from .ration import Ration
 from .slips import Slips
 from .trial import Rival, Trial
 
 _GROWTH_BETWEEN_REVIEWS = 1.3
 _MOST_CHALLENGERS, _MOST_BYSTANDERS = 64, 12
 _FEW_LOOPS = 0.1
-"""For each pose. Where there are more, true loops come in runs, and a lone one need not be given a trial."""
+"""For each pose."""
 _MOSTLY_FALSE = 3
-"""Rejected loops for each accepted one, beyond which a lone one is not worth a trial either."""
+"""Rejected loops for each accepted one, beyond which a lone one is not worth a trial."""
 _PER_LOOP_AHEAD = 0.5
 _GOOD_FIT = 3.0
 """Nats. A run that fits the map less well than this may fit better with some accepted loops out."""
@@ -34,13 +35,11 @@ class Rivals:
         self._inliers, self._slips, self._params = inliers, slips, params
         self.strained: list[Candidate] = []
         """Loops that got in only by bending all the odometry."""
+        self.runner_up: list[Candidate] = []
+        """The loops of a rival map that lost so narrowly that it may be the right one."""
+        self._retry_at = math.inf  # Accepted measurements at which the runner-up is tried again.
         self._contenders: dict[int, Candidate] = {}  # Rejected, though the odometry allows them and few loops oppose.
-        self._longest_lost = 0
-        self._credit = math.inf
-
-    def earn(self, measurements: int) -> None:
-        """A trial costs about as much for each variable as a message does. Those that are lost are rationed by that."""
-        self._credit += measurements
+        self.ration = Ration()
 
     def consider(self, leader: Candidate, run: Run) -> Iterator[None]:
         """`leader` has just been rejected, and has joined `run`. Try the cheap explanations first."""
@@ -57,12 +56,29 @@ class Rivals:
                 return
             if not self._params.graduate:
                 return
-            if self._may_win(leader, size, price) and (yield from self._try_rival(members)):
-                return
+            if self._may_win(leader, run):
+                if self.ration.allows(size):
+                    if (yield from self._try_rival(members)):
+                        return
+                elif size > 1:
+                    self.ration.owe(leader)
             if leader.loop and price > SLIP_PRICE / 2 and (yield from self._try_without_slip(members)):
                 return
             if leader.loop and price > inliers.odds.slip_price(run) and not (yield from self._try_slip(members)):
                 self.strained += [leader] if (yield from self._readmit(members, price)) else []
+
+    def next_owed(self) -> Run | None:
+        """A run whose trial the ration put off, or whose narrow loss is open to the evidence that has come since."""
+        if self.runner_up and len(self._inliers.accepted) >= self._retry_at:
+            self._retry_at = math.inf
+            for candidate in self.runner_up:
+                self.ration.owe(candidate)
+        return self.ration.next_owed()
+
+    def hold_trial(self, run: Run) -> Iterator[None]:
+        with suppress(UnsolvableError):
+            if len(run.members) > 1:
+                yield from self._try_rival(run.members[-_MOST_CHALLENGERS:])
 
     def judge_alone(self, candidate: Candidate) -> Iterator[None]:
         """Graduation in place of the screen, for when that is switched off."""
@@ -76,14 +92,14 @@ class Rivals:
 
     def answer_trusted(self, conflict: float) -> Iterator[None]:
         """A known inlier has strained the map. Put out the accepted measurements that it contradicts."""
-        if self._credit < len(self._inliers.smoother.tree):
+        if not self.ration.has_credit:
             return
         with suppress(UnsolvableError):
             rival = yield from Trial(self._inliers).overturn([], conflict, self._params.kernel_c)
             if rival and rival.gain > 0:
                 yield from self._take(rival, Reason.INCONSISTENT)
             else:
-                self._credit = 0
+                self.ration.pay(len(self._inliers.smoother.tree))
 
     def _readmit(self, members: list[Candidate], support: float) -> Generator[None, None, bool]:
         """The run is true, and so is everything else."""
@@ -94,25 +110,28 @@ class Rivals:
             return True
         return False
 
-    def _may_win(self, leader: Candidate, size: int, price: float) -> bool:
-        inliers, loop = self._inliers, leader.loop
-        is_affordable = size > 1.5 * self._longest_lost or self._credit >= len(inliers.smoother.tree)
-        if not loop:
-            return size > 1 and is_affordable
-        has_few_loops = len(inliers.accepted) < _FEW_LOOPS * len(inliers.smoother.odometry.sites)
-        if size == 1 and len(inliers.parked) > _MOSTLY_FALSE * (len(inliers.accepted) + _MOST_BYSTANDERS):
-            return False
-        if size == 1 and not has_few_loops and not any(number in inliers.accepted for number in inliers.pieces.bridges):
-            return False
+    def _may_win(self, leader: Candidate, run: Run) -> bool:
+        """Whether the odometry allows a run, and it has more members than opponents. A lone loop needs allies too."""
+        inliers, loop, size = self._inliers, leader.loop, len(run.members)
+        if not loop or (size == 1 and not self._are_loops_scarce()):
+            return size > 1
         hope = _MOST_EVIDENCE
         if loop.steps_to(None) < math.inf:
             hope = max(inliers.odds.evidence(leader, each) for each in (leader.innovation, loop.cycle(None)))
-        if hope + min(price, SLIP_PRICE / 2) < -MARGIN or len(self._opponents(leader, size)) > size:
+        hope += min(inliers.odds.run_price(size, run), SLIP_PRICE / 2)
+        if hope < -MARGIN or len(self._opponents(leader, size)) > size:
             return False
         if size == 1:
             self._contenders[leader.id] = leader
-            return bool(self._bystanders([leader])) and (is_affordable or len(inliers.accepted) < 32)
-        return is_affordable or (loop.steps_to(None) < math.inf and hope > 0 and has_few_loops)
+        return size > 1 or bool(self._bystanders([leader]))
+
+    def _are_loops_scarce(self) -> bool:
+        """Whether a true loop may come alone and be needed. Where there are many, the true ones come in runs."""
+        inliers = self._inliers
+        if len(inliers.parked) > _MOSTLY_FALSE * (len(inliers.accepted) + _MOST_BYSTANDERS):
+            return False
+        has_untested_link = any(number in inliers.accepted for number in inliers.pieces.bridges)
+        return has_untested_link or len(inliers.accepted) < _FEW_LOOPS * len(inliers.smoother.odometry.sites)
 
     def _opponents(self, leader: Candidate, size: int) -> list[Candidate]:
         """Of the accepted loops nearest to a loop, those that contradict it by themselves."""
@@ -137,8 +156,14 @@ class Rivals:
             conflict = leader.misfit / leader.limit
             overturned = yield from trial.overturn(members, conflict, self._params.kernel_c, added is not None)
         rival = max(filter(None, (added, overturned)), key=self._lead, default=None)
-        if rival is None or self._lead(rival) < MARGIN:
-            self._credit, self._longest_lost = 0, max(self._longest_lost, len(members))
+        lead = self._lead(rival) if rival else -math.inf
+        if rival and len(members) > 1 and abs(lead) < MARGIN:
+            self.runner_up = rival.admitted
+            self._retry_at = _GROWTH_BETWEEN_REVIEWS * (len(inliers.accepted) + 1)
+        elif len(members) > 1 and not set(members).isdisjoint(self.runner_up):
+            self.runner_up = []
+        if rival is None or lead < MARGIN:
+            self.ration.pay(len(inliers.smoother.tree), len(members))
             return False
         yield from self._take(rival)
         return True
