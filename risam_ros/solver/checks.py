@@ -16,6 +16,8 @@ from .variables import name_of, pack, unpack
 
 _BETWEENS = {gtsam.BetweenFactorPose2: (gtsam.Pose2, 3), gtsam.BetweenFactorPose3: (gtsam.Pose3, 6)}
 _GAUSSIANS = {gtsam.noiseModel.Gaussian, gtsam.noiseModel.Diagonal, gtsam.noiseModel.Isotropic, gtsam.noiseModel.Unit}
+_IDENTITIES = {gtsam.Pose2: gtsam.Pose2(), gtsam.Pose3: gtsam.Pose3()}
+_FARTHEST = 1e24
 _BOOLS = (bool, np.bool_)
 _LARGEST = 1e200
 """Of the squared, whitened residuals and derivatives. Beyond it, the products that elimination forms may overflow."""
@@ -39,7 +41,7 @@ def checked_values(values: gtsam.Values | None, known: Container[int]) -> dict[i
     for key in variables:
         if key in known:
             raise InvalidValueError(f"variable {name_of(key)} already has a value: give each variable's only once")
-    if variables and not _is_finite(values):
+    if not all(map(_is_ordinary_pose, variables.values())) and not _is_finite(values):
         key = next(key for key in variables if not _is_finite(extract(values, [key])))
         raise InvalidValueError(f"the initial value of variable {name_of(key)} is not finite")
     return variables
@@ -87,11 +89,16 @@ def _covariance_of_sound_between(factor: Any, keys: list[int], types: list[type]
     pose, dim = _BETWEENS.get(type(factor), (None, 0))
     if types != [pose, pose] or keys[0] == keys[1] or type(noise := factor.noiseModel()) not in _GAUSSIANS:
         return None
-    covariance, matrix = noise.covariance(), factor.measured().matrix()
-    if len(covariance) != dim or not np.vdot(matrix, matrix) < _LARGEST**0.25:
+    covariance = noise.covariance()
+    if len(covariance) != dim or not _is_ordinary_pose(factor.measured()):
         return None
     variances = covariance.diagonal().tolist()
     return covariance if sum(variances) < 1e30 and min(variances) > 1e-30 else None
+
+
+def _is_ordinary_pose(value: Any) -> bool:
+    """Whether it is a pose, finite and not huge. This is the quickest way that the wrapper has to tell."""
+    return type(value) in _IDENTITIES and bool(value.equals(_IDENTITIES[type(value)], _FARTHEST))
 
 
 def _checked_hint(hint: Hint, index: int, types: list[type]) -> Hint:

@@ -19,7 +19,7 @@ from .noise import AS_GIVEN, scaled
 _ROUNDED_UP = {dim: 1 + 1e-14 * np.eye(dim) for dim in (3, 6)}
 _HINT = np.dtype([("assumed", "?", 3), ("up", "f8", 3), ("duration_s", "f4")])
 _STRIDE = 16
-_KEPT_FACTORS = 128
+_KEPT_STEPS = 128
 AT_ONCE = 4096
 """Poses that are worked on together, which bounds the size of temporary arrays."""
 
@@ -42,6 +42,7 @@ class Chain:
         """Covariance that is added to some steps, where the odometry slipped."""
         self.factors: dict[int, Measurement] = {}
         """The caller's own factors for the latest steps, which saves making them again."""
+        self._latest = {0: self.tip}  # Rows of `reckoned` as GTSAM's poses, likewise.
         self.scales = scales
         self.is_assumed = False
         """Whether any step's noise is only a first guess."""
@@ -63,7 +64,7 @@ class Chain:
         return self._reckoned.rows
 
     def reckoned_at(self, index: int) -> GtsamPose:
-        return self.tip if index == len(self.keys) - 1 else lie.to_pose(self._reckoned.rows[index])
+        return self._latest[index] if index in self._latest else lie.to_pose(self._reckoned.rows[index])
 
     @property
     def hints(self) -> np.ndarray:
@@ -81,12 +82,13 @@ class Chain:
             self.factors[index] = step
         if hint is not NO_HINT:
             self._add_hint(index, hint)
-        tip = self.tip = self.tip.compose(measured)
+        tip = self.tip = self._latest[index] = self.tip.compose(measured)
         self.keys.append(key)
         self._reckoned.append(tip.matrix())
         self._covariances.append(covariance)
         step.covariance = None
-        self.factors.pop(index - _KEPT_FACTORS, None)
+        self.factors.pop(index - _KEPT_STEPS, None)
+        self._latest.pop(index - _KEPT_STEPS, None)
 
         x, y, z = position = tip.x(), tip.y(), tip.z() if self.dim == 6 else 0.0
         (cx, cy, cz), share = self._centre, 1 / (index + 1)

@@ -18,7 +18,7 @@ from .skeleton import Skeleton
 from .tree import Tree
 from .window import Window
 
-_FEW = 24
+_FEW = 64
 """Poses, below which arrays cost more than they save."""
 
 
@@ -38,7 +38,9 @@ class Trajectory:
         self.kinds.update((key, type(value)) for key, value in values.items())
 
     def skeleton(self, chain: Chain) -> Skeleton:
-        return self._skeletons.get(chain) or self._skeletons.setdefault(chain, Skeleton(chain, self._tree.own_ids))
+        if chain not in self._skeletons:
+            self._skeletons[chain] = Skeleton(chain, self._tree.own_ids)
+        return self._skeletons[chain]
 
     def invalidate(self) -> None:
         """The tree is about to change."""

@@ -16,6 +16,7 @@ from risam_ros.solver.variables import factor_graph, value_at
 
 _LAST_RESORT_SIGMA = 10.0
 _LEAST_WEIGHT = 1e-12
+_NO_KEYS = key_list()
 
 Order = Sequence[Sequence[int]]
 """Groups of keys to eliminate last. The final group is nearest the root."""
@@ -82,13 +83,13 @@ class Tree:
         for measurement in add:
             self.measurements[measurement.id] = measurement
             graph.add(measurement.factor)
-        lifted = key_list(itertools.chain(*last) if len(last) > 1 else ())
+        lifted = key_list(itertools.chain(*last)) if len(last) > 1 else _NO_KEYS
         if self._qr_left > 0:
             self._qr_left -= self.eliminated
             if self._qr_left <= 0:
                 self._factorize_by("CHOLESKY")
         try:
-            result = self._isam.update(graph, values, slots, _groups(last), key_list(), lifted, relinearize)
+            result = self._isam.update(graph, values, slots, _groups(last), _NO_KEYS, lifted, relinearize)
             if math.isfinite(self._isam.getDelta().at(last[-1][-1])[0]):
                 self._slots.update(zip([m.id for m in add], result.getNewFactorsIndices(), strict=True))
                 self.eliminated = result.getVariablesReeliminated()
