@@ -1,5 +1,7 @@
 """Arrays in place of an object for each pose."""
 
+import math
+import mmap
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 
 Matrix = NDArray[np.float64]
 Indices = NDArray[np.int64]
+_OWN_PAGES_BYTES = 1 << 18
 
 
 class GrowingArray:
@@ -36,10 +39,18 @@ class GrowingArray:
         self._size = size
 
     def _grow(self, size: int) -> None:
-        # The system gives the unused part no memory until it is written to.
-        room = np.empty((max(size, 2 * len(self._room)), *self._room.shape[1:]), self._room.dtype)
+        rows = max(size, 2 * len(self._room))
+        room = _empty((rows, *self._room.shape[1:]), self._room.dtype)
         room[: self._size] = self.rows
         self._room = room
+
+
+def _empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """A large one has pages of its own. They take no memory until written to, and unlike the heap's, all go back."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < _OWN_PAGES_BYTES:
+        return np.empty(shape, dtype)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
 
 
 def ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:

@@ -47,7 +47,7 @@ class Doubts:
             self._rejected += 1
         if self._loops >= self._check_at:
             self._check_at += min(self._loops, 12 * _CHECKED)
-            rejected = sum(each.id not in self._inliers.accepted for each in self._latest)
+            rejected = sum(each.id not in self._inliers for each in self._latest)
             # Misstated loops are rejected, or else they are taken for noise.
             odometry = self._inliers.smoother.odometry
             is_suspect = 4 * rejected > len(self._latest) or candidate.calibration.scale > 1.5
@@ -63,7 +63,7 @@ class Doubts:
             yield from self._rejections()
             yield from _noise(calibrations)
         inliers = self._inliers
-        if ids := tuple(candidate.id for candidate in self._rivals.strained if candidate.id in inliers.accepted):
+        if ids := tuple(candidate.id for candidate in self._rivals.strained if candidate.id in inliers):
             text = (
                 "loops that agree with each other got in only by bending the odometry far beyond its noise: either "
                 "the odometry is worse than it claims, or two places look alike; check the map there, and override "
@@ -79,18 +79,16 @@ class Doubts:
             yield Doubt(Concern.UNTESTED_LINK, text, ids)
 
     def _rejections(self) -> Iterator[Doubt]:
-        parked, accepted = self._inliers.parked, self._inliers.accepted
+        parked, accepted = self._inliers.parked, len(self._inliers)
         runs = [run.members for run in parked.long_runs if run.members[0].loop]
         longest = max(runs, key=len, default=[])
-        agreeing = {c.id for run in runs for c in run} | (
-            parked.waiting.keys() if len(parked) > len(accepted) else set()
-        )
+        agreeing = {c.id for run in runs for c in run}.union(parked.waiting if len(parked) > accepted else ())
         streak = [candidate for candidate in self._streak if candidate.id in parked.candidates]
         rate = (self._rejected - len(self._streak) + 1) / (self._loops - len(self._streak) + 2)
         accidents = len({candidate.run or candidate for candidate in streak})
         if len(longest) >= _LONG_RUN:
             ids, text = [c.id for c in longest], f"{len(longest)} loops that agree with each other were rejected"
-        elif len(agreeing) >= max(_FEWEST_FOR_MOST, len(accepted) + 1, len(parked) * 0.7) and self._is_most(agreeing):
+        elif len(agreeing) >= max(_FEWEST_FOR_MOST, accepted + 1, len(parked) * 0.7) and self._is_most(agreeing):
             ids, text = list(agreeing), f"most loops ({len(agreeing)}) were rejected, though they may well agree"
         elif len(streak) >= _LONG_STREAK and accidents * math.log(rate) < math.log(_BY_CHANCE):
             ids, text = [c.id for c in streak], f"the last {len(streak)} loops were all rejected"
@@ -113,7 +111,9 @@ class Doubts:
 def _noise(calibrations: Iterable[Calibration]) -> Iterator[Doubt]:
     for calibration in calibrations:
         scale = calibration.scale
-        if calibration.count >= _FEWEST_FOR_NOISE and not _OVERSTATED <= scale <= _UNDERSTATED:
+        # False loops that got in through overstated drift make the noise look nearer to the stated than it is.
+        may_hide_more = calibration.is_drift_overstated and calibration.has_let_anything_fit
+        if calibration.count >= _FEWEST_FOR_NOISE and (may_hide_more or not _OVERSTATED <= scale <= _UNDERSTATED):
             text = (
                 f"the real noise is about {scale:.2g} times the stated sigmas; verdicts allow for that, but the map "
                 "weighs odometry and loops as stated, so check the units and the order of their covariances"

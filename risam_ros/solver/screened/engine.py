@@ -102,12 +102,17 @@ class ScreenedEngine(Engine):
             if self._folding.is_due and self._params.defer:
                 yield
                 self._folding.fold()
+                for number in inliers.archive_folded():
+                    self._candidates.pop(number, None)
         if run := self._rivals.next_owed():
             yield from self._rivals.hold_trial(run)
             yield from inliers.judge_again()
 
     def override(self, factor_id: int, inlier: bool | None) -> Iterator[None]:
-        inliers, candidate = self._inliers, self._candidates[factor_id]
+        inliers = self._inliers
+        if factor_id not in self._candidates:
+            self._candidates[factor_id] = inliers.parked.candidates.get(factor_id) or inliers.at_hand(factor_id)
+        candidate = self._candidates[factor_id]
         if inlier is None and not candidate.forced:
             return
         before = self._smoother.positions([candidate.measurement])
@@ -148,7 +153,7 @@ class ScreenedEngine(Engine):
             run, crowd = parked.gather(candidate)
             # A run of false measurements is one accident, not many: the more so if they agree with each other.
             # And the more that the present scale lets in, the less a rejection says against it.
-            rejected_share = len(parked) / (len(parked) + len(inliers.accepted))
+            rejected_share = len(parked) / (len(parked) + len(inliers))
             candidate.calibration.learn(candidate.innovation, rejected_share * (crowd * len(run.members)) ** -0.5)
             yield from self._rivals.consider(candidate, run)
         if candidate.calibration.has_changed():
@@ -192,10 +197,11 @@ class ScreenedEngine(Engine):
         """Judge again the measurements whose last test reads differently at the new noise scale."""
         inliers, passes = self._inliers, self._inliers.screen.passes
         of_its_kind = (candidate for candidate in inliers.accepted.values() if candidate.calibration is calibration)
+        # Drift that seemed as wide as the map let anything fit, and may now be seen to be far narrower.
         doubted = [
             candidate
-            for candidate in islice(of_its_kind, _BEFORE_THE_SCALE_IS_KNOWN)
-            if candidate.innovation.chi2 > calibration.limit(candidate.innovation)
+            for candidate in islice(of_its_kind, max(_BEFORE_THE_SCALE_IS_KNOWN - inliers.archive.size, 0))
+            if (calibration.is_drift_overstated or candidate.innovation.chi2 > calibration.limit(candidate.innovation))
             and inliers.verdicts[candidate.id].reason in (Reason.CONSISTENT, Reason.CONFIRMED)
             and not passes(candidate, candidate.innovation, 1.0)
         ]

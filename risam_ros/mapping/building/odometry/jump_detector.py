@@ -152,9 +152,9 @@ class JumpDetector:
         """Whether the pose is back at the origin. A long silence does not excuse that, since a restart causes one."""
         if is_origin(pose):
             return distance > max(0.1, 3 * self._stride)
-        # Its first message may come a step late, and be tilted by gravity.
-        near = max(_SLIGHT_M, self._stride)
-        return math.hypot(*pose[:3]) < near < distance / 3 and self._steps_in(duration) > _SILENCE_INTERVALS
+        # The first message that is heard may come some way into the new run, and be tilted by gravity.
+        is_nearer = 3 * max(_SLIGHT_M, self._stride, math.hypot(*pose[:3])) < distance
+        return is_nearer and self._steps_in(duration) > _SILENCE_INTERVALS
 
 
 def _jumped(distance: float, duration: float) -> str:

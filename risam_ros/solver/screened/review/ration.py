@@ -4,11 +4,11 @@ from risam_ros.solver.screened.screening.candidate import Candidate, Run
 
 _MOST_CREDIT = 3000
 """Messages. It pays for about ten trials in a row on a small map."""
-_FAR_LONGER = 1.5
+_FAR_LONGER, _MANY_INLIERS = 1.5, 32
 
 
 class Ration:
-    """A trial costs about as much for each variable as a message does. Each message earns that, and a lost trial pays."""
+    """A trial costs about as much for each variable as a message does. Each message earns that; a lost trial pays."""
 
     def __init__(self) -> None:
         self._credit = _MOST_CREDIT
@@ -26,10 +26,13 @@ class Ration:
     def has_credit(self) -> bool:
         return self._credit > 0
 
-    def allows(self, run_size: int) -> bool:
-        """A lone loop gets only what runs have no need of. A run far longer than any that has lost need not wait."""
+    def allows(self, run_size: int, inliers: int) -> bool:
+        """Once many loops hold the map, a lone one gets only what runs have no need of.
+
+        A run far longer than any that has lost need not wait for credit.
+        """
         if run_size == 1:
-            return self._credit == _MOST_CREDIT
+            return self.has_credit if inliers < _MANY_INLIERS else self._credit == _MOST_CREDIT
         return self.has_credit or run_size > _FAR_LONGER * self._longest_lost
 
     def owe(self, member: Candidate) -> None:

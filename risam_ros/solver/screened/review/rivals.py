@@ -57,7 +57,7 @@ class Rivals:
             if not self._params.graduate:
                 return
             if self._may_win(leader, run):
-                if self.ration.allows(size):
+                if self.ration.allows(size, len(inliers)):
                     if (yield from self._try_rival(members)):
                         return
                 elif size > 1:
@@ -69,7 +69,7 @@ class Rivals:
 
     def next_owed(self) -> Run | None:
         """A run whose trial the ration put off, or whose narrow loss is open to the evidence that has come since."""
-        if self.runner_up and len(self._inliers.accepted) >= self._retry_at:
+        if self.runner_up and len(self._inliers) >= self._retry_at:
             self._retry_at = math.inf
             for candidate in self.runner_up:
                 self.ration.owe(candidate)
@@ -128,10 +128,10 @@ class Rivals:
     def _are_loops_scarce(self) -> bool:
         """Whether a true loop may come alone and be needed. Where there are many, the true ones come in runs."""
         inliers = self._inliers
-        if len(inliers.parked) > _MOSTLY_FALSE * (len(inliers.accepted) + _MOST_BYSTANDERS):
+        if len(inliers.parked) > _MOSTLY_FALSE * (len(inliers) + _MOST_BYSTANDERS):
             return False
         has_untested_link = any(number in inliers.accepted for number in inliers.pieces.bridges)
-        return has_untested_link or len(inliers.accepted) < _FEW_LOOPS * len(inliers.smoother.odometry.sites)
+        return has_untested_link or len(inliers) < _FEW_LOOPS * inliers.smoother.odometry.sites.size
 
     def _opponents(self, leader: Candidate, size: int) -> list[Candidate]:
         """Of the accepted loops nearest to a loop, those that contradict it by themselves."""
@@ -159,7 +159,7 @@ class Rivals:
         lead = self._lead(rival) if rival else -math.inf
         if rival and len(members) > 1 and abs(lead) < MARGIN:
             self.runner_up = rival.admitted
-            self._retry_at = _GROWTH_BETWEEN_REVIEWS * (len(inliers.accepted) + 1)
+            self._retry_at = _GROWTH_BETWEEN_REVIEWS * (len(inliers) + 1)
         elif len(members) > 1 and not set(members).isdisjoint(self.runner_up):
             self.runner_up = []
         if rival is None or lead < MARGIN:

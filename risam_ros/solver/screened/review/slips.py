@@ -82,8 +82,8 @@ class Slips:
 
     def undo_needless(self) -> Iterator[None]:
         """A slip stands only as long as most of the loops that showed it do."""
-        accepted = self._inliers.accepted
-        for loosening in [e for e in self._loosenings if 2 * sum(c.id in accepted for c in e.run) <= len(e.run)]:
+        inliers = self._inliers
+        for loosening in [e for e in self._loosenings if 2 * sum(c.id in inliers for c in e.run) <= len(e.run)]:
             self._loosenings.remove(loosening)
             yield from self._loosen(loosening, -1)
 

@@ -41,10 +41,10 @@ class Weighing:
 
     @property
     def is_due(self) -> bool:
-        return len(self._inliers.accepted) >= min(self._learn_at, self._reweight_at)
+        return len(self._inliers) >= min(self._learn_at, self._reweight_at)
 
     def weigh(self, candidates: Iterable[Candidate]) -> Iterator[None]:
-        count = len(self._inliers.accepted)
+        count = len(self._inliers)
         with suppress(UnsolvableError, np.linalg.LinAlgError):
             if count >= self._learn_at:
                 self._learn_at = math.ceil(_GROWTH * count)

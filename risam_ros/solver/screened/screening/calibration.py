@@ -38,6 +38,7 @@ _NOTABLE = 3.5
 _EXACT = 1e-9
 """A chi-square below this is of a measurement with no noise or no redundancy, and says nothing of scale."""
 _DRIFT_VARIANCE_RATIO = 20.0
+_OVERSTATED_VARIANCE = 0.25
 _MISHAP_SHARE, _MISHAP_STEPS = 0.05, 5
 """Fitted noise says little of the worst that real odometry can do. This share of innovations is allowed to be so many
 steps of the grid wider, which is four times."""
@@ -107,6 +108,8 @@ class Calibration:
         """Forget what was learnt, as when the noise has been changed. `is_fitted` if that was to fit the data."""
         self._mishap_share = _MISHAP_SHARE * is_fitted * np.array([self._is_assumed, True])[:, None, None]
         self.count = 0
+        self.has_let_anything_fit = False
+        """Whether a measurement got in across drift that, as stated, is wider than the map."""
         self._evidence = np.zeros((2, len(_VARIANCE)))
         self._lessons: list[tuple[float, float, float, float]] = []
         self._reported: list[float] = []
@@ -117,6 +120,10 @@ class Calibration:
     def scale(self) -> float:
         """The real standard deviation of a measurement over the stated one."""
         return math.sqrt(self.own.variance)
+
+    @property
+    def is_drift_overstated(self) -> bool:
+        return self.drift.variance < _OVERSTATED_VARIANCE
 
     def is_drift(self, innovation: Innovation) -> bool:
         return innovation.log_det > self._drift_log_det
@@ -161,6 +168,7 @@ class Calibration:
     def learn(self, innovation: Innovation, weight: float = 1.0) -> None:
         if not self._enabled or innovation.chi2 < _EXACT:
             return
+        self.has_let_anything_fit |= weight == 1 and innovation.log_det > innovation.log_random
         self._lessons.append((*innovation, weight))
         # A settled posterior hardly moves, so it is brought up to date in batches.
         if len(self._lessons) > min(self.count // 2, 31):

@@ -14,6 +14,7 @@ from risam_ros.solver.results import Reason, Verdict
 from risam_ros.solver.screened.smoothing.smoother import Smoother
 from risam_ros.solver.variables import pack
 
+from .archive import Archive
 from .candidate import Candidate
 from .odds import MARGIN, Odds
 from .parked import Parked
@@ -34,6 +35,8 @@ class Inliers:
         self.screen = Screen(self.smoother, self.odds)
         self.pieces = Pieces(self.smoother.odometry)
         self.accepted: dict[int, Candidate] = {}
+        """But for those in `archive`."""
+        self.archive = Archive(self.smoother.odometry)
         self.just_accepted: list[Candidate] = []
         """Since the caller last emptied this list."""
         self.verdicts: dict[int, Verdict] = {}
@@ -49,12 +52,18 @@ class Inliers:
         self._first_links: deque[Candidate] = deque(maxlen=_FIRST_LINKS)  # They got in untested.
         self._changes = 0
 
+    def __len__(self) -> int:
+        return len(self.accepted) + self.archive.size
+
+    def __contains__(self, number: int) -> bool:
+        return number in self.verdicts and self.verdicts[number].accepted
+
     def trust(self, measurements: list[Measurement], touch: list[int]) -> Generator[None, None, float]:
         """Put in known inliers, and the variables in `touch`. Returns the worst innovation's chi-square."""
         links = self._links_tested_by(measurements)
         if links:
             self.reopen(links)
-        closing = [m for m in measurements if self.accepted and not self.pieces.are_apart(m)]
+        closing = [m for m in measurements if len(self) and not self.pieces.are_apart(m)]
         for measurement in measurements:
             self._join(measurement)
             self._trusted_pieces.join(measurement)
@@ -213,6 +222,22 @@ class Inliers:
             verdict = self.verdicts[candidate.id] = Verdict(candidate.id, accepted, chi2, reason)
             self.news.append(verdict)
 
+    def archive_folded(self) -> list[int]:
+        """Returns their ids. A loop that the user has ruled on, or that a piece hangs on, stays at hand."""
+        folded = self.smoother.places.folded
+        numbers = [n for n in folded if not self.accepted[n].forced and n not in self.pieces.bridges]
+        for number in numbers:
+            self.archive.add(self.accepted.pop(number))
+            del folded[number]
+        return numbers
+
+    def at_hand(self, number: int) -> Candidate:
+        """An accepted measurement, taken from the archive if it is there. It stays folded."""
+        if number not in self.accepted:
+            self.accepted[number] = self.archive.take(number)
+            self.smoother.places.folded[number] = self.accepted[number].weighted()
+        return self.accepted[number]
+
     def find_short_cuts(self) -> None:
         self.screen.replace_short_cuts(c.loop for c in reversed(self.accepted.values()) if c.loop)
 
@@ -285,11 +310,11 @@ class Inliers:
             del self.accepted[candidate.id]
         self.find_short_cuts()
         if any(not c.loop or c.loop.old.chain.root != c.loop.new.chain.root for c in candidates):
-            inside = [*self._trusted, *(candidate.measurement for candidate in self.accepted.values())]
-            self.pieces = Pieces(self.smoother.odometry, inside)
+            judged = (candidate.measurement for candidate in self.accepted.values())
+            self.pieces = Pieces(self.smoother.odometry, [*self._trusted, *self.archive.ties(), *judged])
             for number in self.pieces.bridges:
-                if number in self.accepted and not self.accepted[number].forced:
-                    self.announce(self.accepted[number], True, Reason.UNTESTED)
+                if number in self and not (link := self.at_hand(number)).forced:
+                    self.announce(link, True, Reason.UNTESTED)
 
     def _drop_stand_in(self, candidate: Candidate) -> None:
         """With parking off, a rejected measurement stays in the tree at the kernel's weight."""

@@ -45,7 +45,7 @@ class Pieces:
 
     def _pieces(self, measurement: Measurement) -> list[int]:
         keys, sites = measurement.keys, self._sites
-        pieces = [sites[key].chain.root if key in sites else key for key in keys]
+        pieces = [site.chain.root if (site := sites.get(key)) else key for key in keys]
         return list(dict.fromkeys(pieces)) if len(keys) > 1 else [*pieces, WORLD]
 
     def _path(self, start: int, goal: int) -> list[int]:

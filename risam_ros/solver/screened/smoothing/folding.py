@@ -74,7 +74,7 @@ class Folding:
         smoother, places, trajectory = self._smoother, self._places, self._trajectory
         values, is_place = smoother.tree.estimate(), set(places.keys)
         edges: set[int] = set()
-        variables = [key for key in values.keys() if key in smoother.odometry.sites]  # noqa: SIM118
+        variables = [key for key in values.keys() if smoother.odometry.sites.get(key)]  # noqa: SIM118
         poses = {key: trajectory.at(key).matrix() for key in variables}
         folded = {key for key in variables if places.holds(key) and key not in is_place}
         for key in folded:
@@ -82,6 +82,7 @@ class Folding:
         for chain in smoother.odometry.chains:
             edges.update(edge.id for edge in trajectory.skeleton(chain).drop_before(places.count(chain)))
             chain.coarsen(places.count(chain))
+            smoother.odometry.sites.unlist(chain, places.count(chain))
         merged: list[Measurement] = []
         kept: list[Measurement] = []
         for m in smoother.tree.measurements.values():

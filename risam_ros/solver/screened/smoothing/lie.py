@@ -26,6 +26,13 @@ def to_pose(matrix: Matrix) -> GtsamPose:
     return gtsam.Pose2(x, y, math.atan2(sin, cos))
 
 
+def homogeneous(top_rows: Matrix) -> Matrix:
+    """Poses that were kept without their last row."""
+    poses = np.zeros((*top_rows.shape[:-2], top_rows.shape[-1], top_rows.shape[-1]))
+    poses[..., :-1, :], poses[..., -1, -1] = top_rows, 1
+    return poses
+
+
 def inverse(poses: Matrix) -> Matrix:
     result = np.zeros_like(poses)
     rotations = result[..., :-1, :-1] = poses[..., :-1, :-1].swapaxes(-1, -2)

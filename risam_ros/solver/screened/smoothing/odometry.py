@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
+from bisect import bisect_left
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -181,9 +182,45 @@ class Site(NamedTuple):
         return self.chain.drift(self.step, other.step)
 
 
+class Sites:
+    """By key. A day's poses would take 20 MB in a dictionary, so old ones are found by bisection in their chain."""
+
+    def __init__(self) -> None:
+        self._listed: dict[int, Site] = {}
+        self._unlisted: dict[Chain, range] = {}
+        self.size = 0
+
+    def add(self, key: int, site: Site) -> None:
+        self._listed[key] = site
+        self.size += 1
+
+    def unlist(self, chain: Chain, before: int) -> None:
+        """The poses before this one, as far as their keys ascend. A chain's first may be another chain's, and stays."""
+        keys, step = chain.keys, self._unlisted.get(chain, range(1, 1)).stop
+        while step < before and (step == 1 or keys[step - 1] < keys[step]):
+            del self._listed[keys[step]]
+            step += 1
+            self._unlisted[chain] = range(1, step)
+
+    def get(self, key: int) -> Site | None:
+        """None for a variable that is no pose."""
+        return self._listed.get(key) or self._search(key)
+
+    def __getitem__(self, key: int) -> Site:
+        if site := self._listed.get(key) or self._search(key):
+            return site
+        raise KeyError(key)
+
+    def _search(self, key: int) -> Site | None:
+        for chain, steps in self._unlisted.items():
+            if (step := bisect_left(chain.keys, key, steps.start, steps.stop)) in steps and chain.keys[step] == key:
+                return Site(chain, step)
+        return None
+
+
 class Chains:
     def __init__(self) -> None:
-        self.sites: dict[int, Site] = {}
+        self.sites = Sites()
         self.chains: list[Chain] = []
         self.scales = AS_GIVEN
         """Of the sigmas that the caller only assumed."""
@@ -212,7 +249,7 @@ class Chains:
             if start in unplaced:
                 loose[start] = unplaced.pop(start)
                 if type(loose[start]) in POSES:
-                    self.sites[start] = Site(self._begin(start, start, type(loose[start])), 0)
+                    self.sites.add(start, Site(self._begin(start, start, type(loose[start])), 0))
             # Depth first, and nearest key first, which makes the longest chains.
             path = [start]
             while path and unplaced:
@@ -236,4 +273,4 @@ class Chains:
         if index + 1 < len(chain.keys):
             chain, index = self._begin(at, chain.root, chain.kind), 0
         chain.append(key, step)
-        self.sites[key] = Site(chain, index + 1)
+        self.sites.add(key, Site(chain, index + 1))

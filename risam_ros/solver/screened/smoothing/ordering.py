@@ -22,16 +22,16 @@ _LARGE_TOP = 50
 class LoopOrdering:
     def __init__(self, odometry: Chains, tree: Tree) -> None:
         self._sites, self._tree = odometry.sites, tree
-        self._partners: dict[int, list[int]] = {}
+        self._partners: dict[int, tuple[int, ...]] = {}  # The other ends of each pose's latest loops.
         self._lifted: set[int] = set()
         self._top = 0.0
 
     def order(self, keys: list[int], add: Sequence[Measurement], joints: Sequence[int]) -> Order:
         """For an update at `keys`. `joints` are where new odometry meets the tree."""
-        is_loop = len(add) == 1 and len(keys) == 2 and all(key in self._sites for key in keys)
+        is_loop = len(add) == 1 and len(keys) == 2 and all(map(self._sites.get, keys))
         if is_loop:
             for key, other in (keys, keys[::-1]):
-                self._partners.setdefault(key, []).append(other)
+                self._partners[key] = (*self._partners.get(key, ())[1 - _MOST_PARTNERS :], other)
         self._top += (self._tree.eliminated - self._top) * (0.1 if self._tree.eliminated > self._top else 0.02)
         if not is_loop or self._top < _LARGE_TOP:
             self._lifted.clear()
@@ -40,14 +40,14 @@ class LoopOrdering:
             self._lifted.update(keys)
             return [keys]
         old, new = sorted(keys, key=lambda key: self._sites[key].rank)
-        seen_from_new = self._partners[new][-_MOST_PARTNERS:]
+        seen_from_new = self._partners[new]
         likely = dict.fromkeys([*joints, *self._along(new, 1), *seen_from_new])
         for key in [
             old,
             *(key for step in range(_REACH) for seen in seen_from_new for key in self._along(seen, step + 1)),
         ]:
             if len(likely) < _MOST_LIFTED:
-                likely.update(dict.fromkeys([key, *self._partners.get(key, ())[-_MOST_PARTNERS:]]))
+                likely.update(dict.fromkeys([key, *self._partners.get(key, ())]))
         lifted = [key for key in likely if key not in keys and key in self._tree]
         self._lifted = {*lifted, *keys}
         # With the old end first, its clique has a variable that the large ones lack, so GTSAM does not merge them.

@@ -36,7 +36,7 @@ class Places:
         self.tethered: set[int] = set()
         """The folded poses that are variables for now."""
         self._numbers: dict[Chain, GrowingArray] = {}  # Of each folded pose's place.
-        self._offsets: dict[Chain, GrowingArray] = {}
+        self._offsets: dict[Chain, GrowingArray] = {}  # They are short, so single precision is ample.
         self._merged: dict[tuple[int, int], Measurement] = {}
 
     def count(self, chain: Chain) -> int:
@@ -49,14 +49,14 @@ class Places:
 
     def of(self, chain: Chain, indices: Indices) -> tuple[Indices, Matrix]:
         """For these folded poses, the index of each one's place in `keys`, and the pose seen from there."""
-        return self._numbers[chain].rows[indices], self._offsets[chain].rows[indices]
+        return self._numbers[chain].rows[indices], lie.homogeneous(self._offsets[chain].rows[indices])
 
     def place_of(self, key: int) -> tuple[int, Matrix]:
         """A key that is not folded is its own place."""
         chain, index = self._sites[key]
         if index >= self.count(chain):
             return key, np.eye(len(chain.reckoned[0]))
-        return self.keys[self._numbers[chain].rows[index]], self._offsets[chain].rows[index]
+        return self.keys[self._numbers[chain].rows[index]], lie.homogeneous(self._offsets[chain].rows[index])
 
     def tether(self, key: int) -> Measurement:
         """The factor that makes a folded pose a variable again. It is as loose as the odometry to its place."""
@@ -97,12 +97,12 @@ class Places:
     def hang(self, chain: Chain, poses: Matrix, numbers: Indices, places: Matrix) -> None:
         """Fold a chain's next `poses`. `places` are the poses of `keys`."""
         self._numbers.setdefault(chain, GrowingArray(np.int32)).extend(numbers)
-        offsets = self._offsets.setdefault(chain, GrowingArray(("f8", poses.shape[1:])))
-        offsets.extend(lie.inverse(places)[numbers] @ poses)
+        offsets = self._offsets.setdefault(chain, GrowingArray(("f4", poses[0, :-1].shape)))
+        offsets.extend((lie.inverse(places)[numbers] @ poses)[:, :-1])
 
     def move(self, key: int, place_from_pose: Matrix) -> None:
         chain, index = self._sites[key]
-        self._offsets[chain].rows[index] = place_from_pose
+        self._offsets[chain].rows[index] = place_from_pose[:-1]
 
     def merge(self, measurements: Sequence[Measurement], poses: dict[int, Matrix]) -> list[Measurement]:
         """One factor for each pair of places, in place of these between factors. `poses` has the places."""

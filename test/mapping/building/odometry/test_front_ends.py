@@ -66,6 +66,7 @@ FAULTS = {
     "silent, then on from the same pose": (blind, Fault.DOUBTFUL_STEP),
     "NaN, then on from the same pose": (lambda world: blind(world, meanwhile=(math.nan,) * 7), Fault.DOUBTFUL_STEP),
     "a restart beside the origin": (lambda world: blind(world, flat(0.01, 0, 0.002)), Fault.NEW_SEGMENT),
+    "a restart first heard a metre on": (lambda world: blind(world, flat(1, 0, 0.1)), Fault.NEW_SEGMENT),
     "a jump after a dropout": (jump_after_a_dropout, Fault.NEW_SEGMENT),
     "a jump after two stamps close together": (jump_after_two_stamps_close_together, Fault.NEW_SEGMENT),
 }
@@ -98,7 +99,7 @@ def test_uneven_stamps_lost_messages_and_jitter_are_all_motion():
 
 
 COVARIANCES = {
-    "constant": lambda stated, index: np.eye(6) * 0.1,
+    "constant": lambda stated, index: np.eye(6) * 0.01,
     "tiny": lambda stated, index: np.eye(6) * 1e-9,
     "huge": lambda stated, index: np.eye(6) * 9999,
     "huge off the plane": lambda stated, index: stated + np.diag([0, 0, 1e6, 1e6, 1e6, 0]),
@@ -113,3 +114,13 @@ def test_the_map_is_right_whatever_covariance_its_edges_and_loops_state(kind):
     run = Run(replace(e, covariance=COVARIANCES[kind](world.loop_covariance, e.key_to)) for e in world.edges())
     assert_right(world, run)
     assert run.segments == 1
+
+
+def test_edges_whose_stated_drift_lets_anything_fit_never_give_a_wrong_map_in_silence():
+    wrong = 0
+    for seed in range(7):
+        world = World("corridors", seed, rate_hz=2)
+        snapshot = Run(replace(edge, covariance=np.eye(6) * 0.1) for edge in world.edges()).mapper.snapshot()
+        assert "noise" in [doubt.cause for doubt in snapshot.doubts]
+        wrong += any(status.accepted != world.is_true(status) for status in snapshot.loops)
+    assert wrong <= 2

@@ -1,0 +1,65 @@
+"""Folded loops in an array. As objects, those of a day's driving would take most of the solver's memory."""
+
+from collections.abc import Iterator
+
+import gtsam
+import numpy as np
+
+from risam_ros.solver.arrays import GrowingArray
+from risam_ros.solver.engine import Measurement
+from risam_ros.solver.screened.smoothing import lie
+from risam_ros.solver.screened.smoothing.odometry import Chains
+from risam_ros.solver.screened.smoothing.skeleton import BETWEEN
+
+from .calibration import Calibration, Innovation
+from .candidate import Candidate
+from .loop import LoopGeometry
+
+_TAKEN = -1
+
+
+class Archive:
+    """Keeps enough of each loop to judge it again. Its noise is no longer learnt, so it is kept as it is weighed."""
+
+    def __init__(self, odometry: Chains) -> None:
+        self._odometry = odometry
+        self._tables: dict[Calibration, GrowingArray] = {}
+        self.size = 0
+
+    def add(self, candidate: Candidate) -> None:
+        factor, calibration = candidate.measurement.factor, candidate.calibration
+        measured, information = factor.measured().matrix(), factor.noiseModel().information()
+        triangle = information[np.triu_indices(len(information))]
+        if calibration not in self._tables:
+            fields = [("id", "i8"), ("keys", "u8", 2), ("weight", "f8"), ("innovation", "f8", 3)]
+            shaped = [("measured", "f8", measured[:-1].shape), ("information", "f8", triangle.shape)]
+            self._tables[calibration] = GrowingArray([*fields, *shaped])
+        row = candidate.id, factor.keys(), candidate.weight, candidate.innovation, measured[:-1], triangle
+        self._tables[calibration].append(row)
+        self.size += 1
+
+    def take(self, number: int) -> Candidate:
+        """Raises `KeyError` for an id that is not here."""
+        for calibration, table in self._tables.items():
+            for index in np.flatnonzero(table.rows["id"] == number):
+                row, self.size = table.rows[index], self.size - 1
+                measurement, row["id"] = _measurement(row), _TAKEN
+                loop, innovation = LoopGeometry(measurement, self._odometry), Innovation(*row["innovation"].tolist())
+                weight = float(row["weight"])
+                return Candidate(number, measurement, measurement, loop, calibration, innovation, weight=weight)
+        raise KeyError(number)
+
+    def ties(self) -> Iterator[Measurement]:
+        """The id and the keys of each, with no factor."""
+        for table in self._tables.values():
+            rows = table.rows[table.rows["id"] != _TAKEN]
+            for number, keys in zip(rows["id"].tolist(), rows["keys"].tolist(), strict=True):
+                yield Measurement(number, None, keys, False)
+
+
+def _measurement(row: np.void) -> Measurement:
+    measured, keys = lie.to_pose(lie.homogeneous(row["measured"])), row["keys"].tolist()
+    upper = np.zeros((measured.dim(), measured.dim()))
+    upper[np.triu_indices(len(upper))] = row["information"]
+    noise = gtsam.noiseModel.Gaussian.Information(upper + np.triu(upper, 1).T, False)
+    return Measurement(int(row["id"]), BETWEEN[type(measured)](*keys, measured, noise), keys, False)
