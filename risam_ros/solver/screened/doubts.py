@@ -61,7 +61,7 @@ class Doubts:
             yield Doubt(Concern.CONVENTION, f"{text}; {use}")
         if not self.refuses_loops:
             yield from self._rejections()
-            yield from _noise(calibrations)
+            yield from self._noise(calibrations)
         inliers = self._inliers
         if ids := tuple(candidate.id for candidate in self._rivals.strained if candidate.id in inliers):
             text = (
@@ -107,16 +107,17 @@ class Doubts:
         parked = self._inliers.parked.candidates
         return len(agreeing) >= _LONG_RUN or len({parked[number].run or number for number in agreeing}) > 1
 
-
-def _noise(calibrations: Iterable[Calibration]) -> Iterator[Doubt]:
-    for calibration in calibrations:
-        scale = calibration.scale
+    def _noise(self, calibrations: Iterable[Calibration]) -> Iterator[Doubt]:
         # False loops that got in through overstated drift make the noise look nearer to the stated than it is.
-        may_hide_more = calibration.is_drift_overstated and calibration.has_let_anything_fit
-        if calibration.count >= _FEWEST_FOR_NOISE and (may_hide_more or not _OVERSTATED <= scale <= _UNDERSTATED):
-            text = (
-                f"the real noise is about {scale:.2g} times the stated sigmas; verdicts allow for that, but the map "
-                "weighs odometry and loops as stated, so check the units and the order of their covariances"
-            )
-            yield Doubt(Concern.NOISE, text)
-            return
+        leaps = self._inliers.odds.blind_leaps.values()
+        for calibration in calibrations:
+            scale, ids = calibration.scale, [c.id for c in leaps if c.calibration is calibration]
+            blind = tuple(number for number in ids if number in self._inliers and calibration.is_drift_overstated)
+            if calibration.count >= _FEWEST_FOR_NOISE and (blind or not _OVERSTATED <= scale <= _UNDERSTATED):
+                text = (
+                    f"the real noise is about {scale:.2g} times the stated sigmas; verdicts allow for that, but the "
+                    "map weighs odometry and loops as stated, so check the units and the order of their covariances"
+                )
+                lone = ", and the lone loops that got in where any loop would have fitted" if blind else ""
+                yield Doubt(Concern.NOISE, text + lone, blind)
+                return

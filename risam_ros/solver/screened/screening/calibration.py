@@ -108,8 +108,6 @@ class Calibration:
         """Forget what was learnt, as when the noise has been changed. `is_fitted` if that was to fit the data."""
         self._mishap_share = _MISHAP_SHARE * is_fitted * np.array([self._is_assumed, True])[:, None, None]
         self.count = 0
-        self.has_let_anything_fit = False
-        """Whether a measurement got in across drift that, as stated, is wider than the map."""
         self._evidence = np.zeros((2, len(_VARIANCE)))
         self._lessons: list[tuple[float, float, float, float]] = []
         self._reported: list[float] = []
@@ -168,7 +166,6 @@ class Calibration:
     def learn(self, innovation: Innovation, weight: float = 1.0) -> None:
         if not self._enabled or innovation.chi2 < _EXACT:
             return
-        self.has_let_anything_fit |= weight == 1 and innovation.log_det > innovation.log_random
         self._lessons.append((*innovation, weight))
         # A settled posterior hardly moves, so it is brought up to date in batches.
         if len(self._lessons) > min(self.count // 2, 31):

@@ -4,7 +4,6 @@ import math
 
 from .calibration import Innovation
 from .candidate import Candidate, Run
-from .loop import LoopGeometry
 from .parked import Parked
 
 MARGIN = math.log(4)
@@ -23,15 +22,20 @@ class Odds:
         self._parked = parked
         self._true = 0
         self._lone_leaps = 0
-        self._last_leap: LoopGeometry | None = None
+        self._last_leap: Candidate | None = None
+        self.blind_leaps: dict[int, Candidate] = {}
+        """Accepted across drift that, as stated, is wider than the map, and followed by no other loop."""
 
     def count_true(self, candidate: Candidate) -> None:
         self._true += 1
         loop, last = candidate.loop, self._last_leap
-        if loop and last and loop.steps_beside(last) <= _FOLLOWS_STEPS:
+        if loop and last and last.loop and loop.steps_beside(last.loop) <= _FOLLOWS_STEPS:
             self._lone_leaps, self._last_leap = self._lone_leaps - 1, None
+            self.blind_leaps.pop(last.id, None)
         elif _is_leap(candidate, candidate.innovation):
-            self._lone_leaps, self._last_leap = self._lone_leaps + 1, loop
+            self._lone_leaps, self._last_leap = self._lone_leaps + 1, candidate
+            if candidate.innovation.log_det > candidate.innovation.log_random:
+                self.blind_leaps[candidate.id] = candidate
 
     def evidence(self, candidate: Candidate, innovation: Innovation, margin: float = 0.0) -> float:
         """The log odds that a measurement is true. `margin` is a handicap against its being a random match.
