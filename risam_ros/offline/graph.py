@@ -16,7 +16,7 @@ from risam_ros.mapping.solving.findings import Findings
 from risam_ros.mapping.solving.pose_solver import PoseSolver
 from risam_ros.solver import RiSAMParams, UnknownIdError
 
-_ONE_BY_ONE, _BATCH = 1000, 250
+_ONE_BY_ONE, _BATCH = 500, 250
 """Loops. An update costs more as the map grows, and nobody reads a file's map halfway, so later loops share one."""
 _PRINTING_ERROR = 2e-5
 """Edges that differ by less are one measurement, printed twice to six digits."""

@@ -76,7 +76,10 @@ def find_misstatement(candidates: Sequence[Candidate], odometry: Chains) -> Miss
         if not index or loop.steps_to(others[0]) > NEIGHBOURING_STEPS:
             others = [None] * len(loops)
         if loop.steps_to(others[0]) < math.inf:
-            rows.append(np.square([a.cycle_residual(b) for a, b in zip(loops, others, strict=True)]).sum(axis=1))
+            residuals = np.array([a.cycle_residual(b) for a, b in zip(loops, others, strict=True)]).T
+            # Where the odometry is far less precise than the loops, its own error must not pass for a vote.
+            covariance = np.eye(len(residuals)) + loop.path_covariance(others[0])
+            rows.append((residuals * np.linalg.solve(covariance, residuals)).sum(axis=0))
     if not rows:
         return None
     # Below the usual misfit of the best reading, a ratio is only luck.

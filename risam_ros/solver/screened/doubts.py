@@ -19,6 +19,8 @@ _LONG_STREAK, _BY_CHANCE = 25, 1e-3
 """Loops rejected in a row, agreeing or not, and how improbable that must be at the rate of rejection before them."""
 _FEWEST_FOR_MOST = 6
 _FEWEST_FOR_NOISE, _UNDERSTATED, _OVERSTATED = 10, 3.0, 1 / 8
+_NOTABLE_SHARE = 0.01
+"""Of the accepted loops. Where untestable ones are fewer, the others have tested them since."""
 _FIRST_CHECK, _CHECKED = 8, 24
 """Loops before the first check for another convention, and how many of the latest it looks at."""
 
@@ -109,10 +111,11 @@ class Doubts:
 
     def _noise(self, calibrations: Iterable[Calibration]) -> Iterator[Doubt]:
         # False loops that got in through overstated drift make the noise look nearer to the stated than it is.
-        leaps = self._inliers.odds.blind_leaps.values()
+        leaps = [c for c in self._inliers.odds.blind_leaps.values() if c.id in self._inliers]
         for calibration in calibrations:
-            scale, ids = calibration.scale, [c.id for c in leaps if c.calibration is calibration]
-            blind = tuple(number for number in ids if number in self._inliers and calibration.is_drift_overstated)
+            scale, blind = calibration.scale, tuple(c.id for c in leaps if c.calibration is calibration)
+            if not calibration.is_drift_overstated or len(blind) < _NOTABLE_SHARE * len(self._inliers):
+                blind = ()
             if calibration.count >= _FEWEST_FOR_NOISE and (blind or not _OVERSTATED <= scale <= _UNDERSTATED):
                 text = (
                     f"the real noise is about {scale:.2g} times the stated sigmas; verdicts allow for that, but the "

@@ -98,8 +98,12 @@ class Inliers:
         """For loops that come together: accept one that is clearly true, and leave the map's upkeep to `catch_up`."""
         if not candidate.loop:
             return False
-        is_bridge, screen = self.pieces.are_apart(candidate.measurement), self.screen
-        if (not is_bridge and screen.is_confirmed_by_a_neighbour(candidate)) or screen.fits_as_it_stands(candidate):
+        is_bridge = self.pieces.are_apart(candidate.measurement)
+        is_confirmed = not is_bridge and self.screen.is_confirmed_by_a_neighbour(candidate)
+        if is_confirmed:
+            # Otherwise the noise would be learnt only from the loops that these quick tests fail.
+            candidate.calibration.learn(candidate.innovation)
+        if is_confirmed or self.screen.fits_as_it_stands(candidate):
             self._weigh(candidate)
             self._postponed.append(candidate.weighted())
             self._lacks_a_bridge |= is_bridge
@@ -107,7 +111,7 @@ class Inliers:
             if self._lacks_a_bridge:  # Without it, any loop to that piece would seem to fit.
                 self._add_postponed()
             before = self.smoother.positions([candidate.measurement])
-            if self._test(candidate, before, -MARGIN) is not Reason.CONSISTENT:
+            if self._test(candidate, before, 0.0) is not Reason.CONSISTENT:
                 return False
             self._unsettled = before | self._unsettled
         self.accept(candidate, Reason.CONSISTENT)
@@ -298,6 +302,7 @@ class Inliers:
         candidate.calibration.learn(candidate.innovation)
         if candidate.loop:
             self.smoother.note_precision(candidate.calibration.scale * candidate.loop.sigma)
+            self.smoother.real_drift_share = min(candidate.calibration.drift.variance, 1)
 
     def _join(self, measurement: Measurement) -> None:
         for number in self.pieces.join(measurement):

@@ -19,7 +19,7 @@ from .odometry import AT_ONCE, Chain
 
 _SHORT = 3
 """Steps. Compounding fewer costs more than it saves, so each of their poses is a node."""
-_FEW_POSES, _POSES_PER_LOOP = 256, 6
+_FEW_POSES, _POSES_PER_LOOP = 256, 2
 _MOST_STEPS, _MOST_TURN_VARIANCE = 50, 0.05**2
 """Of one edge. Compounding is linear in the errors of heading, so those must stay small."""
 BETWEEN = {gtsam.Pose2: gtsam.BetweenFactorPose2, gtsam.Pose3: gtsam.BetweenFactorPose3}
@@ -40,8 +40,11 @@ class Skeleton:
         at = bisect_left(self.nodes, index)
         return (index, index) if self.nodes[at] == index else (self.nodes[at - 1], self.nodes[at])
 
-    def divide(self, start: int, wanted: Sequence[int], loops: int = 0) -> list[int]:
-        """The nodes that should follow `start`, given that the ascending `wanted` are among them."""
+    def divide(self, start: int, wanted: Sequence[int], loops: int = 0, real_share: float = 1.0) -> list[int]:
+        """The nodes that should follow `start`, given that the ascending `wanted` are among them.
+
+        `real_share` is the part of the odometry's stated variance that is real.
+        """
         # Where `loops` are so many that most poses will be nodes in the end, compounding would only be undone.
         # But fitting noise takes many solves, so there every node counts.
         if len(self.chain) < _FEW_POSES + _POSES_PER_LOOP * loops and not self.chain.is_assumed:
@@ -51,9 +54,8 @@ class Skeleton:
             if b - a <= _SHORT:
                 nodes += range(a + 1, b + 1)
                 continue
-            load = np.concatenate(
-                [self._load(np.arange(i, min(i + AT_ONCE, b + 1))) for i in range(a + 1, b + 1, AT_ONCE)]
-            )
+            parts = (np.arange(i, min(i + AT_ONCE, b + 1)) for i in range(a + 1, b + 1, AT_ONCE))
+            load = np.concatenate([self._load(steps, real_share) for steps in parts])
             whole = np.floor(load.cumsum() + 1e-9)
             nodes += [*(a + 1 + np.flatnonzero(np.diff(whole[:-1], prepend=0))).tolist(), b]
         return nodes
@@ -109,10 +111,10 @@ class Skeleton:
         end_from_pose = lie.inverse(self.chain.reckoned[ends])[owners] @ self.chain.reckoned[steps]
         return end_from_pose, lie.transformed(self.chain.covariances(steps, scales), end_from_pose), owners
 
-    def _load(self, steps: Indices) -> Matrix:
+    def _load(self, steps: Indices, real_share: float) -> Matrix:
         """The share of an edge that each step takes up."""
         variances = self.chain.covariances(steps).diagonal(axis1=1, axis2=2)[:, lie.ROTATION[self.chain.dim]]
-        return np.asarray((variances.max(axis=1) / _MOST_TURN_VARIANCE).clip(1 / _MOST_STEPS, 1))
+        return np.asarray((real_share * variances.max(axis=1) / _MOST_TURN_VARIANCE).clip(1 / _MOST_STEPS, 1))
 
 
 def _parts(starts: Indices, ends: Indices) -> Iterator[tuple[Indices, Indices]]:

@@ -53,6 +53,8 @@ class Smoother:
         self._strict_left: float = _MOST_STRICT
         self._log_sigma = math.log(_COARSEST)
         self._tolerance = math.inf
+        self.real_drift_share = 1.0
+        """Of the odometry's stated variance, as far as loops have shown. The less, the fewer nodes it needs."""
 
     def introduce(self, values: dict[int, Any], trusted: list[Measurement]) -> list[Measurement]:
         """Take new variables, and the trusted odometry that leads to them. Returns the other trusted factors."""
@@ -208,7 +210,10 @@ class Smoother:
 
         # All values come first, as each is found from the skeleton as it was.
         loops = len(self.tree.measurements) - len(self.tree) + len(add) if stretches else 0
-        plans = [(c, a, trajectory.skeleton(c).divide(a, sorted(new), loops)) for (c, a), new in stretches.items()]
+        plans = [
+            (chain, start, trajectory.skeleton(chain).divide(start, sorted(new), loops, self.real_drift_share))
+            for (chain, start), new in stretches.items()
+        ]
         needed, outdated = self._anchors(loose, values, add) if loose else [], []
         for chain, _, nodes in plans:
             split = trajectory.skeleton(chain).edges.get(nodes[-1])
