@@ -16,7 +16,8 @@ class GrowingArray:
     """An array that is appended to. A view of `rows` stays as it is when more are added."""
 
     def __init__(self, dtype: DTypeLike) -> None:
-        self._room, self._size = np.empty(16, dtype), 0
+        self._room: NDArray[Any] = np.empty(16, dtype)
+        self._size = 0
 
     def __len__(self) -> int:
         return self._size

@@ -151,10 +151,7 @@ class ScreenedEngine(Engine):
             yield from inliers.judge(candidate)
         if candidate.id in parked.candidates:
             run, crowd = parked.gather(candidate)
-            # A run of false measurements is one accident, not many: the more so if they agree with each other.
-            # And the more that the present scale lets in, the less a rejection says against it.
-            rejected_share = len(parked) / (len(parked) + len(inliers))
-            candidate.calibration.learn(candidate.innovation, rejected_share * (crowd * len(run.members)) ** -0.5)
+            self._learn_from_rejected(candidate, crowd * len(run.members))
             yield from self._rivals.consider(candidate, run)
         if candidate.calibration.has_changed():
             yield from inliers.catch_up()
@@ -168,6 +165,18 @@ class ScreenedEngine(Engine):
             yield from inliers.catch_up()
             yield from self._weighing.weigh(self._candidates.values())
             yield from inliers.judge_again()
+
+    def _learn_from_rejected(self, candidate: Candidate, company: int) -> None:
+        """It may be a true one that is noisier than was thought. `company` grows with the rejected ones around it."""
+        inliers, calibration, loop = self._inliers, candidate.calibration, candidate.loop
+        # Its innovation allows for the drift along one path. Where the map has none, false loops alone would say how
+        # large drift is, and in the course of hours they would open the gate.
+        if loop and calibration.is_drift(candidate.innovation) and inliers.screen.is_tied_down(loop):
+            return
+        # A run of false measurements is one accident, not many: the more so if they agree with each other.
+        # And the more that the present scale lets in, the less a rejection says against it.
+        rejected_share = len(inliers.parked) / (len(inliers.parked) + len(inliers))
+        calibration.learn(candidate.innovation, rejected_share * company**-0.5)
 
     def _follow_convention(self) -> Iterator[None]:
         """Put every loop out if they have turned out to be misstated, or judge them afresh if they no longer are."""

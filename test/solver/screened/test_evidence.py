@@ -132,3 +132,14 @@ def test_many_loops_in_one_call_get_the_verdicts_that_they_get_one_by_one(calls)
     ids = [number for part in parts for number in solver.update(factor_graph(part), pack({})).factor_ids]
     assert solver.outliers() == [number for number, loop in zip(ids, loops, strict=True) if loop in false]
     assert largest_distance(solver.estimate(), laps.optimum(true)) < 0.02
+
+
+def test_false_loops_in_a_well_known_place_do_not_teach_that_its_drift_is_wide():
+    laps = Laps(lap=60, laps=10, drift=(0.01, 0.002), loop_sigmas=(0.01, 0.002))
+    solver = Played(laps, laps.true_loops(every=1)).solver
+    ends = np.sort(laps.rng.integers(len(laps.truth), size=(600, 2))).tolist()
+    aisle = gtsam.Pose2(2, 0, 0)
+    false = laps.restated([laps.measured(a, b) for a, b in ends if b - a > 150], lambda pose: pose.compose(aisle))
+    assert not any(verdict.accepted for loop in false for verdict in add(solver, [loop]).verdicts)
+    (calibration,) = solver._engine._calibrations.values()
+    assert calibration.drift.limit < 2 * calibration.own.limit

@@ -57,7 +57,7 @@ class Screen:
             if each[0] > candidate.limit and support <= 0:
                 break
         candidate.innovation = Innovation(chi2[0], log_dets[0], loop.log_random)
-        return Reason.INCONSISTENT if self._is_tied_down(loop) else _refusal(candidate), None
+        return Reason.INCONSISTENT if self.is_tied_down(loop) else _refusal(candidate), None
 
     def admit(self, candidate: Candidate, residual: Matrix, support: float, most_log_det: float | None) -> Reason:
         """Test a measurement exactly, and leave it in the tree if it passes. `most_log_det` is from `rule_out`."""
@@ -68,8 +68,11 @@ class Screen:
         chi2 = max(float(residual.dot(after)), float(after.dot(after)))
         # As if that covariance were the same in all directions.
         log_det = candidate.calibration.dim * math.log(max(candidate.misfit / (chi2 + 1e-300), 1))
-        candidate.innovation = Innovation(chi2, log_det if most_log_det is None else most_log_det, candidate.log_random)
-        if most_log_det != math.inf and self.passes(candidate, candidate.innovation, support):
+        rough = Innovation(chi2, log_det, candidate.log_random)
+        candidate.innovation = rough if most_log_det is None else rough._replace(log_det=most_log_det)
+        # The bound may be far too wide, so it must not earn a loop the larger limit that drift may have.
+        is_plain = most_log_det != math.inf and chi2 <= candidate.calibration.limit(rough)
+        if is_plain and self.passes(candidate, candidate.innovation, support):
             return Reason.CONSISTENT
 
         if (covariance := self._smoother.tree.covariance(candidate.id)) is not None:
@@ -101,6 +104,13 @@ class Screen:
         is_no_chance = candidate.calibration.log_odds_against_chance(misfit, candidate.log_random) > _BEYOND_CHANCE
         return is_no_chance and self.passes(candidate, candidate.innovation, -MARGIN)
 
+    def is_tied_down(self, loop: LoopGeometry) -> bool:
+        """Whether so many loops hold the map between its ends that it is far more certain than any one path says."""
+        if loop.old.chain is not loop.new.chain or loop.old.chain not in self._spans:
+            return False
+        held = np.count_nonzero(self._spans[loop.old.chain].rows[loop.old.step : loop.new.step] >= _TIED_DOWN_BY)
+        return held > 0.8 * loop.steps_to(None)
+
     def note_accepted(self, loop: LoopGeometry) -> None:
         self._remember(loop)
         if loop.old.chain is loop.new.chain:
@@ -121,13 +131,6 @@ class Screen:
         if len(self._recent) == _RECENT:
             self._recent[0].forget_cycles()
         self._recent.append(loop)
-
-    def _is_tied_down(self, loop: LoopGeometry) -> bool:
-        """Whether so many loops hold the map between its ends that it is far more certain than any one path says."""
-        if loop.old.chain is not loop.new.chain or loop.old.chain not in self._spans:
-            return False
-        held = np.count_nonzero(self._spans[loop.old.chain].rows[loop.old.step : loop.new.step] >= _TIED_DOWN_BY)
-        return held > 0.8 * loop.steps_to(None)
 
 
 def _refusal(candidate: Candidate) -> Reason:

@@ -48,6 +48,17 @@ def test_the_variables_stay_few_and_the_whole_path_near_the_optimum(patrol):
     np.testing.assert_allclose([estimate.atPose2(key).matrix() for key in range(POSES)], each, atol=1e-9)
 
 
+def test_a_folded_loop_comes_back_from_the_archive_as_it_went_in(patrol):
+    solver, factors, true, _ = patrol
+    inliers, given = solver._engine._inliers, [factor for factor in factors[1:] if np.ptp(factor.keys()) > 1]
+    assert inliers.archive.size > 0.8 * len(true) == 0.8 * len(inliers)
+    for number, factor in list(zip(true, given, strict=True))[:100:9]:
+        back = inliers.at_hand(number).measurement.factor
+        assert back.keys() == factor.keys() and back.measured().equals(factor.measured(), 1e-12)
+        np.testing.assert_allclose(back.noiseModel().R(), factor.noiseModel().R(), atol=1e-9)
+    assert len(inliers) == len(true)
+
+
 def test_poses_and_loops_that_were_folded_can_still_be_named_and_overridden(patrol):
     solver, _, true, false = patrol
     late = add(solver, [seen(51, 291), between(52, 312, gtsam.Pose2())]).verdicts
