@@ -1,7 +1,7 @@
 """Input checks. They all run before anything is changed, so bad input leaves the solver as it was."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,6 +12,7 @@ from .compat import can_remove_kernels, extract
 from .engine import Measurement
 from .errors import InvalidFactorError, InvalidParameterError, InvalidValueError
 from .hints import NO_HINT, Hint
+from .kinds import Kinds
 from .variables import name_of, pack, unpack
 
 _BETWEENS = {gtsam.BetweenFactorPose2: (gtsam.Pose2, 3), gtsam.BetweenFactorPose3: (gtsam.Pose3, 6)}
@@ -32,14 +33,14 @@ def checked_budget(budget_ms: float | None) -> float:
     return budget_ms / 1e3
 
 
-def checked_values(values: gtsam.Values | None, known: Container[int]) -> dict[int, Any]:
+def checked_values(values: gtsam.Values | None, kinds: Kinds) -> dict[int, Any]:
     if values is None:
         return {}
     if not isinstance(values, gtsam.Values):
         raise InvalidValueError(f"values must be a gtsam.Values, not {type(values).__name__}")
     variables = unpack(values)
     for key in variables:
-        if key in known:
+        if kinds[key]:
             raise InvalidValueError(f"variable {name_of(key)} already has a value: give each variable's only once")
     if not all(map(_is_ordinary_pose, variables.values())) and not _is_finite(values):
         key = next(key for key in variables if not _is_finite(extract(values, [key])))
@@ -51,7 +52,7 @@ def checked_factors(
     factors: gtsam.NonlinearFactorGraph | None,
     known_inliers: bool | Iterable[int],
     first_id: int,
-    kinds: Mapping[int, type],
+    kinds: Kinds,
     variables: dict[int, Any],
     estimate: Callable[[int], Any],
     hints: Sequence[Hint] | None = None,
@@ -71,9 +72,9 @@ def checked_factors(
             raise InvalidFactorError(f"factor {index} is an empty slot")
         keys, types = factor.keys(), []
         for key in keys:
-            if key not in kinds and key not in variables:
+            if not (kind := type(variables[key]) if key in variables else kinds[key]):
                 raise InvalidValueError(f"factor {index} is on variable {name_of(key)}, which has no initial value")
-            types.append(kinds.get(key) or type(variables[key]))
+            types.append(kind)
         covariance = _covariance_of_sound_between(factor, keys, types)
         if covariance is None:
             at = {key: variables[key] if key in variables else estimate(key) for key in keys}

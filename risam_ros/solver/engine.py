@@ -52,6 +52,9 @@ class Engine(Protocol):
     def estimate_at(self, key: int) -> Any:
         """One variable."""
 
+    def kind_of(self, key: int) -> type | None:
+        """None if there is no such variable."""
+
     def marginal_covariance(self, key: int) -> Matrix | None:
         """None if the measurements do not determine the variable."""
 

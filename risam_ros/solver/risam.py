@@ -13,6 +13,7 @@ from .checks import checked_budget, checked_factors, checked_values
 from .engine import Engine, Measurement
 from .errors import InvalidParameterError, InvalidValueError, UnknownIdError
 from .hints import Hint
+from .kinds import Kinds
 from .paper import PaperEngine
 from .params import RiSAMParams
 from .results import Doubt, LearntNoise, Slip, UpdateResult, Verdict
@@ -36,7 +37,7 @@ class RiSAM:
 
         self._engine: Engine = PaperEngine(params) if params.is_paper else ScreenedEngine(params)
         self._work: deque[Iterator[None]] = deque()
-        self._kinds: dict[int, type] = {}
+        self._kinds = Kinds(self._engine.kind_of)
         self._queued: dict[int, Any] = {}  # Initial values that wait behind pending work.
         self._trusted = bytearray()  # By factor id.
 
@@ -92,9 +93,9 @@ class RiSAM:
     def pose_matrices(self, keys: Iterable[int]) -> Matrix:
         """These poses, all 2D or all 3D, as homogeneous matrices. For many, it is far cheaper than `estimate`."""
         keys = list(keys)
-        kinds = set(map(self._kinds.get, keys))
+        kinds = {self._kinds[key] for key in keys}
         if None in kinds:
-            self._check_key(next(key for key in keys if key not in self._kinds))
+            self._check_key(next(key for key in keys if not self._kinds[key]))
         if len(kinds) > 1 or kinds - {gtsam.Pose2, gtsam.Pose3}:
             raise InvalidValueError("pose_matrices takes the keys of variables that are all Pose2 or all Pose3")
         if not keys or not self._queued.keys().isdisjoint(keys):
@@ -142,7 +143,7 @@ class RiSAM:
         return self._engine.noise_scale
 
     def _check_key(self, key: int) -> None:
-        if key not in self._kinds:
+        if not self._kinds[key]:
             raise UnknownIdError(f"there is no variable with key {key!r}")
 
     def _check_id(self, factor_id: int) -> None:
@@ -166,3 +167,4 @@ class RiSAM:
                 if time.perf_counter() >= deadline:
                     return
             self._work.popleft()
+        self._kinds.make_room()

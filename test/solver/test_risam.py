@@ -1,4 +1,4 @@
-"""Reading many poses at once, and the check of hints."""
+"""Reading many poses at once, and the checks of hints and of old keys."""
 
 import gtsam
 import numpy as np
@@ -7,7 +7,7 @@ from solver.scenes import add, between, corridor
 from solver.screened.laps import Laps, Played
 
 from risam_ros import InvalidParameterError, InvalidValueError, RiSAMParams, UnknownIdError
-from risam_ros.solver import Hint
+from risam_ros.solver import Hint, kinds
 
 
 def assert_same_as_estimate(solver, keys):
@@ -65,3 +65,16 @@ def test_bad_hints_are_refused_and_leave_the_solver_as_it_was(hints):
         add(solver, *step, hints=hints)
     assert add(solver, *step, hints=[Hint()]).factor_ids == (3,)
     assert solver.estimate(3).equals(gtsam.Pose2(3, 0, 0), 1e-9)
+
+
+@pytest.mark.parametrize("params", [None, RiSAMParams.paper()])
+def test_old_variables_are_checked_as_new_ones_are(params, monkeypatch):
+    monkeypatch.setattr(kinds, "_REMEMBERED", 4)
+    solver = corridor(12, params=params)
+    assert solver.pose_matrices([1, np.int64(2)])[:, 0, 2] == pytest.approx([1, 2])
+    assert add(solver, [between(1, 2)]).verdicts[0].accepted
+    with pytest.raises(InvalidValueError, match="already has a value"):
+        add(solver, [], {1: gtsam.Pose2()})
+    for key in (12, -1, 2**64, "x1"):
+        with pytest.raises(UnknownIdError):
+            solver.estimate(key)

@@ -93,14 +93,6 @@ def moved(rows: Matrix, new_from_old: Pose) -> Matrix:
     return np.hstack([rows[:, :3] @ rotation.T + new_from_old[:3], rows[:, 3:] @ product.T])
 
 
-def pose_rows(values: gtsam.Values, planar: bool) -> Matrix:
-    """Every pose in `values` as a row of x, y, z, qx, qy, qz, qw, in the order of the keys."""
-    if planar:
-        return rows_from_planar(gtsam.utilities.extractPose2(values).reshape(-1, 3))
-    rows = gtsam.utilities.extractPose3(values).reshape(-1, 12)
-    return rows_from_matrices(rows[:, :9], rows[:, 9:])
-
-
 def rows_from_planar(poses: Matrix) -> Matrix:
     """From rows of x, y and heading."""
     x, y, yaw = poses.T

@@ -96,6 +96,9 @@ class PaperEngine(Engine):
     def estimate_at(self, key: int) -> Any:
         return value_at(self._published, key)
 
+    def kind_of(self, key: int) -> type | None:
+        return type(self.estimate_at(key)) if self._published.exists(key) else None
+
     def marginal_covariance(self, key: int) -> Matrix | None:
         try:
             return np.asarray(gtsam.Marginals(self._tree.system(), self._published).marginalCovariance(key))

@@ -70,6 +70,10 @@ class ScreenedEngine(Engine):
     def estimate_at(self, key: int) -> Any:
         return self._smoother.trajectory.at(key)
 
+    def kind_of(self, key: int) -> type | None:
+        site = self._smoother.odometry.sites.get(key)
+        return site.chain.kind if site else self._smoother.trajectory.kinds.get(key)
+
     def absorb(self, measurements: list[Measurement], values: dict[int, Any]) -> Iterator[None]:
         inliers = self._inliers
         self._rivals.ration.earn(len(measurements))

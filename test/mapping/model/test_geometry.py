@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from risam_ros.mapping.model.geometry import from_gtsam, moved, pose_rows, separation, to_pose3
+from risam_ros.mapping.model.geometry import from_gtsam, moved, rows_from_matrices, separation, to_pose3
 
 RNG = np.random.default_rng(0)
 HALF_TURNS = [gtsam.Pose3.Expmap(np.pi * row) for row in np.eye(6)[:3]]
@@ -11,10 +11,8 @@ POSES = HALF_TURNS + [gtsam.Pose3.Expmap(twist) for twist in RNG.normal(0, 2, (5
 
 
 def test_poses_read_in_bulk_and_moved_in_bulk_agree_with_gtsam_at_any_rotation():
-    values = gtsam.Values()
-    for key, pose in enumerate(POSES):
-        values.insert(key, pose)
-    rows = moved(pose_rows(values, planar=False), from_gtsam(POSES[-1]))
+    matrices = np.array([pose.matrix() for pose in POSES])
+    rows = moved(rows_from_matrices(matrices[:, :3, :3], matrices[:, :3, 3]), from_gtsam(POSES[-1]))
     assert all(to_pose3(tuple(row)).equals(POSES[-1].compose(p), 1e-9) for row, p in zip(rows, POSES, strict=True))
 
 

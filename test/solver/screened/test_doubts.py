@@ -87,3 +87,13 @@ def test_a_piece_on_one_link_is_in_doubt_until_a_second_joins_it():
     assert [(doubt.concern, doubt.factor_ids) for doubt in solver.doubts()] == [(Concern.UNTESTED_LINK, link)]
     add(solver, [between(12, 112, gtsam.Pose2(0, 2, 0))])
     assert solver.doubts() == []
+
+
+def test_a_rival_map_that_is_about_as_likely_is_a_doubt_until_more_loops_decide():
+    laps = Laps(lap=100, laps=1.3, drift=(0.3, 0.08))
+    loops = [laps.measured(key, key + 100) for key in range(2, 26, 3)]
+    played, seen = Played(laps, loops, until=100), []
+    for key in range(101, len(laps.truth)):
+        seen.append([(len(doubt.factor_ids), doubt.text[:11]) for doubt in played.go_on(key).solver.doubts()])
+    assert [(2, "another map")] in seen
+    assert seen[-1] == played.solver.outliers() == []

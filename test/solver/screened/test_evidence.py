@@ -143,3 +143,12 @@ def test_false_loops_in_a_well_known_place_do_not_teach_that_its_drift_is_wide()
     assert not any(verdict.accepted for loop in false for verdict in add(solver, [loop]).verdicts)
     (calibration,) = solver._engine._calibrations.values()
     assert calibration.drift.limit < 2 * calibration.own.limit
+
+
+def test_a_false_loop_that_comes_with_a_pieces_first_link_is_tested_against_it():
+    solver = corridor(20)
+    drive(solver, range(100, 120), start=gtsam.Pose2(0, 2, 0))
+    beside, elsewhere = gtsam.Pose2(0, 2, 0), gtsam.Pose2(3, -4, 1)
+    ids = add(solver, [between(3, 103, beside), between(9, 112, elsewhere), between(15, 115, beside)]).factor_ids
+    assert solver.outliers() == [ids[1]]
+    assert solver.estimate(119).equals(gtsam.Pose2(19, 2, 0), 0.01)

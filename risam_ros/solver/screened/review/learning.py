@@ -29,15 +29,13 @@ class NoiseFit:
 
     def __init__(self, trial: Trial, skeletons: list[Skeleton]) -> None:
         batch, dim = trial.batch, skeletons[0].chain.dim
-        place = {m.id: index for index, m in enumerate(batch.measurements)}
-        places, parts = [], []
-        for skeleton in (each for each in skeletons if each.chain.dim == dim):
-            ends = zip(skeleton.nodes, skeleton.nodes[1:], strict=False)
-            if inside := [(a, b) for a, b in ends if b in skeleton.edges and skeleton.edges[b].id in place]:
-                places += [place[skeleton.edges[b].id] for _, b in inside]
-                bases = [Axes(*row) for row in np.eye(4)[:, 1:].tolist()]
-                starts, stops = np.array(inside).T
-                parts.append([skeleton.compounded(starts, stops, base) for base in bases])
+        places: list[int] = []
+        parts, bases = [], [Axes(*row) for row in np.eye(4)[:, 1:].tolist()]
+        for skeleton in (each for each in skeletons if each.chain.dim == dim and each.edges):
+            starts, ends, own = trial.edges_of(skeleton)
+            if len(own):
+                places += own.tolist()
+                parts.append([skeleton.compounded(starts, ends, base) for base in bases])
         # An edge's covariance is a fixed part, plus a part for each group of axes times the square of its scale.
         compounded = np.concatenate([np.zeros((4, 0, dim, dim)), *parts], axis=1)
         self._fixed, self._parts = compounded[0], compounded[1:] - compounded[0]

@@ -132,9 +132,7 @@ class _Effects:
 
     def __init__(self, trial: Trial, skeleton: Skeleton) -> None:
         chain, batch = skeleton.chain, trial.batch
-        place = {m.id: index for index, m in enumerate(batch.measurements)}
-        ends = [(a, b) for a, b in zip(skeleton.nodes, skeleton.nodes[1:], strict=False) if b in skeleton.edges]
-        starts, stops = np.array([each for each in ends if skeleton.edges[each[1]].id in place], int).reshape(-1, 2).T
+        starts, stops, places = trial.edges_of(skeleton)
         self.steps, owners = ranges(starts + 1, stops + 1)
         if not len(self.steps):
             return
@@ -143,13 +141,13 @@ class _Effects:
         whiten = np.array([edge.factor.noiseModel().R() for edge in edges])[owners]
         to_residual = whiten @ lie.adjoint(lie.inverse(chain.reckoned[stops])[owners] @ chain.reckoned[self.steps])
         entries = np.einsum("nij,knj->kni", to_residual, self.directions * self.reach[:, :, None])
-        rows = batch.rows(np.array([place[edge.id] for edge in edges])[owners])
+        rows = batch.rows(places[owners])
         starts = np.arange(0, entries.size + 1, chain.dim)
         self.matrix = sparse.csr_matrix((entries.ravel(), np.tile(rows, 2), starts), (len(starts) - 1, batch.ends[-1]))
 
     def _measure_motion(self, chain: Chain) -> None:
         turn, shift = lie.ROTATION[chain.dim], lie.TRANSLATION[chain.dim]
-        poses, seconds = chain.reckoned[self.steps], chain.hints["duration_s"][self.steps].astype(float)
+        poses, seconds = chain.reckoned[self.steps], chain.hints(self.steps)["duration_s"].astype(float)
         twists = lie.log(lie.inverse(chain.reckoned[self.steps - 1]) @ poses)
         self.lengths = np.linalg.norm(twists[:, shift], axis=1)
         moving = self.lengths >= np.median(self.lengths)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import gtsam
 import numpy as np
 
-from risam_ros.solver.arrays import Matrix
+from risam_ros.solver.arrays import Indices, Matrix
 from risam_ros.solver.screened.screening.calibration import Innovation
 from risam_ros.solver.screened.screening.candidate import Candidate
 from risam_ros.solver.screened.screening.inliers import Inliers
 from risam_ros.solver.screened.screening.parked import NEIGHBOURING_STEPS
+from risam_ros.solver.screened.smoothing.skeleton import Skeleton
 
 from .batch import Batch, Linearization, Posterior
 from .graduation import graduate
@@ -57,6 +59,14 @@ class Trial:
 
     def places(self, candidates: Iterable[Candidate]) -> np.ndarray:
         return np.array([self._place[candidate] for candidate in candidates], np.int64)
+
+    def edges_of(self, skeleton: Skeleton) -> tuple[Indices, Indices, Indices]:
+        """For each edge of a skeleton that is in the tree: its two nodes, and its place among the factors."""
+        place = {m.id: index for index, m in enumerate(self.batch.measurements)}
+        edges = ((a, b, skeleton.edges[b].id) for a, b in pairwise(skeleton.nodes) if b in skeleton.edges)
+        rows = [(a, b, place[number]) for a, b, number in edges if number in place]
+        starts, ends, places = np.array(rows, np.int64).reshape(-1, 3).T
+        return starts, ends, places
 
     def with_(self, admitted: Iterable[Candidate], evicted: Iterable[Candidate] = ()) -> Matrix:
         """The weights of a rival map."""

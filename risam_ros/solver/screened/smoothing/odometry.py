@@ -35,7 +35,7 @@ class Chain:
         self.tip = kind()
         """The last pose, seen from the first."""
         self.dim: int = self.tip.dim()
-        self.keys = [key]
+        self.keys = array("Q", [key])
         self.travelled_m = array("d", [0.0])
         self.spread_m2 = 0.0
         """The mean squared distance of the poses from their centre."""
@@ -50,7 +50,7 @@ class Chain:
         self._reckoned = GrowingArray(("f8", self.tip.matrix().shape))
         self._covariances = GrowingArray(("f8", (self.dim, self.dim)))
         self._hints = GrowingArray(_HINT)
-        self._first_kept = 0  # The pose at which `_covariances` and `_drift` begin.
+        self._first_kept = 0  # The pose at which `_covariances`, `_hints` and `_drift` begin.
         self._drift, self._coarse_drift = (_grown_from(np.zeros((1, self.dim, self.dim))) for _ in range(2))
         self._position = self._centre = (0.0, 0.0, 0.0)
         self._reckoned.append(self.tip.matrix())
@@ -67,11 +67,10 @@ class Chain:
     def reckoned_at(self, index: int) -> GtsamPose:
         return self._latest[index] if index in self._latest else lie.to_pose(self._reckoned.rows[index])
 
-    @property
-    def hints(self) -> np.ndarray:
-        """For each step, the fields of its `Hint`."""
+    def hints(self, steps: Indices) -> np.ndarray:
+        """For each of these steps, the fields of its `Hint`."""
         self._pad_hints(len(self))
-        return self._hints.rows
+        return self._hints.rows[np.maximum(steps - self._first_kept, 0)]
 
     def append(self, key: int, step: Measurement) -> None:
         """Add the pose at `key`. `step` may point either way."""
@@ -105,7 +104,7 @@ class Chain:
         """As the map weighs these steps, or as it would with other `scales`. `steps` must ascend."""
         covariances, scales = self._covariances.rows[np.maximum(steps - self._first_kept, 0)], scales or self.scales
         if scales != AS_GIVEN:
-            hints = self.hints[steps]
+            hints = self.hints(steps)
             covariances = scaled(covariances, hints["assumed"], hints["up"], scales)
         if self.slack:
             for row in np.flatnonzero(np.isin(steps, list(self.slack))):
@@ -132,9 +131,12 @@ class Chain:
             return
         self._sum_drift_to(before)
         self._coarse_drift.extend(self._drift.rows[_STRIDE : count + 1 : _STRIDE])
-        covariances = self._covariances.rows
-        covariances[count] = covariances[1 + covariances[1 : count + 1].trace(axis1=1, axis2=2).argsort()[count // 2]]
-        self._drift, self._covariances = _grown_from(self._drift.rows[count:]), _grown_from(covariances[count:])
+        self._pad_hints(len(self))
+        covariances, hints = self._covariances.rows, self._hints.rows
+        usual = 1 + covariances[1 : count + 1].trace(axis1=1, axis2=2).argsort()[count // 2]
+        covariances[count], hints[count] = covariances[usual], hints[usual]
+        self._covariances, self._hints = _grown_from(covariances[count:]), _grown_from(hints[count:])
+        self._drift = _grown_from(self._drift.rows[count:])
         self._first_kept += count
 
     def _sum_drift_to(self, index: int) -> None:
@@ -149,12 +151,12 @@ class Chain:
         self._hints.append((hint.assumed, hint.up, hint.duration_s))
 
     def _pad_hints(self, size: int) -> None:
-        if (missing := size - len(self._hints)) > 0:
+        if (missing := size - self._first_kept - len(self._hints)) > 0:
             self._hints.extend(np.array([(NO_HINT.assumed, NO_HINT.up, 0.0)], _HINT).repeat(missing))
 
 
-def _grown_from(rows: Matrix) -> GrowingArray:
-    array = GrowingArray(("f8", rows.shape[1:]))
+def _grown_from(rows: np.ndarray) -> GrowingArray:
+    array = GrowingArray((rows.dtype, rows.shape[1:]))
     array.extend(rows)
     return array
 

@@ -30,6 +30,8 @@ class LoopOrdering:
         """For an update at `keys`. `joints` are where new odometry meets the tree."""
         is_loop = len(add) == 1 and len(keys) == 2 and all(map(self._sites.get, keys))
         if is_loop:
+            if len(self._partners) > 2 * len(self._tree) + _MOST_LIFTED:  # Most have been folded.
+                self._partners = {key: others for key, others in self._partners.items() if key in self._tree}
             for key, other in (keys, keys[::-1]):
                 self._partners[key] = (*self._partners.get(key, ())[1 - _MOST_PARTNERS :], other)
         self._top += (self._tree.eliminated - self._top) * (0.1 if self._tree.eliminated > self._top else 0.02)
