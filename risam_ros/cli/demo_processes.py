@@ -12,7 +12,7 @@ from typing import IO
 from risam_ros import RisamError
 from risam_ros.solver.compat import run_module
 
-# -P: a folder called risam_ros in the working directory must not stand in for the installed package.
+# A folder called risam_ros in the working directory must not stand in for the installed package.
 NODE = run_module("risam_ros.ros.node.main")
 PLAYER = (*run_module("risam_ros.cli"), "play")
 

@@ -16,6 +16,7 @@ from risam_ros.offline.report.writer import write_report
 from .options import UsageError, positive, progress_bar, warn
 
 VOXEL_M = 0.1
+CLOUD, PICTURE, REPORT = "cloud.ply", "map.png", "report.html"
 _OUR_NAMES = re.compile(r"graph\.g2o|trajectory(_full|_[A-Za-z]{1,2})?\.tum|trajectory\.kitti")
 """Those of the outputs that could also be given as inputs."""
 
@@ -64,12 +65,15 @@ class Outputs:
             self.failure = error
         writers: dict[str, Writer] = map_writers(solved, args.kitti)
         if args.cloud:
-            writers["cloud.ply"] = lambda path: self._write_cloud(path, solved)
-        writers["map.png"] = lambda path: draw_map(path, solved)
-        writers["report.html"] = lambda path: write_report(
+            writers[CLOUD] = lambda path: self._write_cloud(path, solved)
+        writers[PICTURE] = lambda path: draw_map(path, solved)
+        writers[REPORT] = lambda path: write_report(
             path, contents_of(solved, args.file, self._kind, messages, self.accuracies)
         )
         write_together(args.output, writers)
+        others = sorted(path.name for path in args.output.iterdir() if path.name not in writers)
+        if stale := [name for name in others if name == CLOUD or _OUR_NAMES.fullmatch(name)]:
+            warn([f"{args.output} still has files from an earlier run, which may not fit this map: {', '.join(stale)}"])
         return list(writers)
 
     def _write_cloud(self, path: Path, solved: SolvedMap) -> None:

@@ -105,6 +105,14 @@ def test_a_kitti_truth_goes_by_line_and_one_that_does_not_fit_loses_no_map(solve
     assert expected > 0.01 and printed_errors(text, "trajectory.tum") == pytest.approx([0, expected], abs=1e-4)
 
 
+def test_outputs_that_an_earlier_run_left_behind_are_kept_and_named(solve, bag, tmp_path):
+    assert "earlier run" not in solve(bag(scan_entry(5)), "--cloud", "points", "--kitti")
+    (tmp_path / "out" / "notes.txt").touch()
+    write_g2o(tmp_path / "a.g2o", laps(planar=True)[0].edges)
+    assert "may not fit this map: cloud.ply, trajectory.kitti, trajectory_full.tum\n" in solve(tmp_path / "a.g2o")
+    assert (tmp_path / "out" / "cloud.ply").exists()
+
+
 def landmark_errors(directory):
     points = read_ply(directory / "cloud.ply")
     return np.linalg.norm(points[:, :3] - LANDMARKS[points[:, 3].astype(int) - 1], axis=1)

@@ -70,7 +70,7 @@ class SolvedMap:
 
     def adrift(self) -> list[int]:
         """The poses that neither odometry nor an accepted loop ties to the first."""
-        # These take 30 MB, which the node's worker does not need in order to save a map.
+        # Imported late, since the node's worker saves maps but never asks this.
         from scipy.sparse import coo_matrix
         from scipy.sparse.csgraph import connected_components
 
