@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import gtsam
-import numpy as np
 
 from .arrays import Matrix
 from .hints import NO_HINT, Hint
@@ -58,8 +57,9 @@ class Engine(Protocol):
     def marginal_covariance(self, key: int) -> Matrix | None:
         """None if the measurements do not determine the variable."""
 
-    def pose_matrices(self, keys: Sequence[int]) -> Matrix:
-        return np.array([self.estimate_at(key).matrix() for key in keys])
+    def pose_matrices(self, keys: Sequence[int]) -> Matrix | None:
+        """None unless the engine has a quicker way than `estimate_at` for these keys, which are not checked."""
+        return None
 
     def doubts(self) -> list[Doubt]:
         return []

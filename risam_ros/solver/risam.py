@@ -93,14 +93,13 @@ class RiSAM:
     def pose_matrices(self, keys: Iterable[int]) -> Matrix:
         """These poses, all 2D or all 3D, as homogeneous matrices. For many, it is far cheaper than `estimate`."""
         keys = list(keys)
-        kinds = {self._kinds[key] for key in keys}
-        if None in kinds:
-            self._check_key(next(key for key in keys if not self._kinds[key]))
+        if (poses := self._engine.pose_matrices(keys)) is not None:
+            return poses
+        estimates = [self.estimate(key) for key in keys]
+        kinds = set(map(type, estimates))
         if len(kinds) > 1 or kinds - {gtsam.Pose2, gtsam.Pose3}:
             raise InvalidValueError("pose_matrices takes the keys of variables that are all Pose2 or all Pose3")
-        if not keys or not self._queued.keys().isdisjoint(keys):
-            return np.array([self.estimate(key).matrix() for key in keys])
-        return self._engine.pose_matrices(keys)
+        return np.array([pose.matrix() for pose in estimates])
 
     def marginal_covariance(self, key: int) -> Matrix:
         """As `gtsam.ISAM2.marginalCovariance`, given the known inliers and the accepted factors."""

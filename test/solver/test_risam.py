@@ -38,8 +38,9 @@ def test_pose_matrices_refuse_what_is_not_poses_of_one_kind():
     for keys in ([0, 20], [21]):
         with pytest.raises(InvalidValueError, match="all Pose2 or all Pose3"):
             solver.pose_matrices(keys)
-    with pytest.raises(UnknownIdError, match="77"):
-        solver.pose_matrices([0, 77])
+    for key in (77, -1, 2**64, "x1"):
+        with pytest.raises(UnknownIdError, match=str(key)):
+            solver.pose_matrices([0, key])
 
 
 @pytest.mark.parametrize(

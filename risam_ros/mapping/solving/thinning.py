@@ -31,11 +31,16 @@ class PathThinner:
         """The keyframes to draw, in the order of the path."""
         size = len(self._graph)
         older = (size // NEWEST - 1) * NEWEST if size > MOST_POSES else 0
-        if older != self._older:
-            ids, keyframes = self._graph.in_path_order(np.arange(older)), self._graph.keyframes
-            kept = simplified(keyframes["dead_reckoned"][ids, :3], keyframes["segment"][ids], MOST_POSES - 2 * NEWEST)
-            self._older, self._kept = older, np.sort(ids[kept])
+        while self._older < older:
+            self._thin_next()
         return self._graph.in_path_order(np.concatenate([self._kept, np.arange(older, size)]))
+
+    def _thin_next(self) -> None:
+        """A pose that was dropped stays dropped, so the work does not grow with the map."""
+        ids = self._graph.in_path_order(np.concatenate([self._kept, self._older + np.arange(NEWEST)]))
+        keyframes = self._graph.keyframes
+        kept = simplified(keyframes["dead_reckoned"][ids, :3], keyframes["segment"][ids], MOST_POSES - 2 * NEWEST)
+        self._older, self._kept = self._older + NEWEST, np.sort(ids[kept])
 
 
 def simplified(points: Matrix, segments: NDArray[np.integer], count: int) -> Ids:

@@ -58,7 +58,7 @@ class ScreenedEngine(Engine):
     def marginal_covariance(self, key: int) -> Matrix | None:
         return marginal_covariance(self._smoother, key)
 
-    def pose_matrices(self, keys: Sequence[int]) -> Matrix:
+    def pose_matrices(self, keys: Sequence[int]) -> Matrix | None:
         return self._smoother.trajectory.pose_matrices(keys)
 
     def slips(self) -> list[Slip]:

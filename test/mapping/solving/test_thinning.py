@@ -4,19 +4,31 @@ from mapping.robot import Run, false_loops, odometry, true_loops
 
 from risam_ros.mapping import Settings
 from risam_ros.mapping.building.builder import GraphBuilder
+from risam_ros.mapping.model.records import Keyframe
 from risam_ros.mapping.solving import thinning
 from risam_ros.mapping.solving.estimator import Estimator
-from risam_ros.mapping.solving.thinning import MOST_LINES, MOST_POSES, NEWEST, simplified, thinned_lines
+from risam_ros.mapping.solving.graph import Graph
+from risam_ros.mapping.solving.thinning import MOST_LINES, NEWEST, PathThinner, thinned_lines
 
 
-def test_a_thinned_day_in_aisles_keeps_every_corner_and_the_ends_of_each_segment():
+def test_a_thinned_patrol_of_aisles_keeps_every_corner_and_the_ends_of_each_segment(monkeypatch):
+    monkeypatch.setattr(thinning, "MOST_POSES", 2000)
+    monkeypatch.setattr(thinning, "NEWEST", 100)
     rng = np.random.default_rng(0)
-    legs = rng.choice([10, 40], 7000)
+    legs = rng.choice([10, 40], 700)
     directions = np.eye(3)[np.arange(len(legs)) % 2] * rng.choice([-0.5, 0.5], (len(legs), 1))
     steps = np.repeat(directions, legs, axis=0)
-    points = np.cumsum(steps + rng.normal(0, 0.005, steps.shape), axis=0)
-    kept = simplified(points, (np.arange(len(points)) >= 1003).astype(int), MOST_POSES - 2 * NEWEST)
-    assert len(kept) == MOST_POSES - 2 * NEWEST and {0, 1002, 1003, len(points) - 1} <= set(kept.tolist())
+    steps += rng.normal(0, 0.005, steps.shape)
+    graph = Graph()
+    watched = PathThinner(graph)
+    for i, step in enumerate(steps):
+        covariance = None if i in (0, 1003) else np.eye(6)
+        graph.add(Keyframe(i, i, None, i - 1 if i else None, (*step, 0, 0, 0, 1), covariance))
+        if i % 777 == 0:
+            assert len(watched.ids()) <= 2000
+    kept, points = watched.ids(), np.cumsum(steps, axis=0)
+    assert 1900 <= len(kept) <= 2000 and {0, 1002, 1003, len(points) - 1} <= set(kept.tolist())
+    np.testing.assert_array_equal(PathThinner(graph).ids(), kept)
     drawn = np.column_stack([np.interp(np.arange(len(points)), kept, axis) for axis in points[kept].T])
     assert np.linalg.norm(drawn - points, axis=1).max() < 0.5
 

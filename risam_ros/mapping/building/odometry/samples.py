@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from risam_ros.mapping.model.geometry import Pose
 
-IN_MEMORY, _WRITTEN_AT_ONCE = 65_536, 1024
+IN_MEMORY, _WRITTEN_AT_ONCE = 16_384, 1024
 _SAMPLE = struct.Struct("=2q7d")
 _STAMP = struct.Struct("=q")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from array import array
 from bisect import bisect_left
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -212,6 +213,24 @@ class Sites:
         if site := self._listed.get(key) or self._search(key):
             return site
         raise KeyError(key)
+
+    def locate(self, keys: Sequence[int]) -> tuple[Indices, Indices] | None:
+        """The serial of each key's chain, and its step in that. None unless all are poses."""
+        try:
+            wanted = np.frombuffer(array("Q", keys), np.uint64)
+        except (TypeError, OverflowError):
+            return None
+        serials, steps = np.full((2, len(keys)), -1)
+        for chain, unlisted in self._unlisted.items():
+            ascending = np.frombuffer(chain.keys, np.uint64)[unlisted.start : unlisted.stop]
+            rows = ascending.searchsorted(wanted).clip(max=len(ascending) - 1)
+            found = ascending[rows] == wanted
+            serials[found], steps[found] = chain.serial, unlisted.start + rows[found]
+        for row in np.flatnonzero(serials < 0).tolist():
+            if (site := self._listed.get(keys[row])) is None:
+                return None
+            serials[row], steps[row] = site.rank
+        return serials, steps
 
     def _search(self, key: int) -> Site | None:
         for chain, steps in self._unlisted.items():

@@ -81,13 +81,18 @@ class Trajectory:
             self.insert(chain, [*between, *range(last + 1, len(chain))], values)
         return values
 
-    def pose_matrices(self, keys: Sequence[int]) -> Matrix:
-        sites = [self._odometry.sites[key] for key in keys]
-        serials, steps = np.array([site.chain.serial for site in sites]), np.array([site.step for site in sites])
-        poses = np.empty((len(keys), *sites[0].chain.reckoned.shape[1:]))
-        for serial in np.unique(serials).tolist():
-            indices, places = np.unique(steps[serials == serial], return_inverse=True)
-            poses[serials == serial] = self.matrices(self._odometry.chains[serial], indices)[places]
+    def pose_matrices(self, keys: Sequence[int]) -> Matrix | None:
+        """None unless all are poses of one type."""
+        if (located := self._odometry.sites.locate(keys)) is None:
+            return None
+        serials, steps = located
+        chains = [self._odometry.chains[serial] for serial in np.unique(serials).tolist()]
+        if len({chain.kind for chain in chains}) != 1:
+            return None
+        poses = np.empty((len(keys), *chains[0].reckoned.shape[1:]))
+        for chain in chains:
+            indices, places = np.unique(steps[serials == chain.serial], return_inverse=True)
+            poses[serials == chain.serial] = self.matrices(chain, indices)[places]
         return poses
 
     def insert(self, chain: Chain, indices: Sequence[int], values: gtsam.Values) -> None:
@@ -136,9 +141,9 @@ class Trajectory:
         numbers, offsets = self._places.of(chain, indices)
         used, numbers = np.unique(numbers, return_inverse=True)
         poses = np.array([self.at(self._places.keys[number]).matrix() for number in used.tolist()])[numbers] @ offsets
-        for row, key in enumerate(chain.keys[index] for index in indices.tolist()):
-            if key in self._places.tethered:
-                poses[row] = self.at(key).matrix()
+        for row, index in enumerate(indices.tolist() if self._places.tethered else ()):
+            if chain.keys[index] in self._places.tethered:
+                poses[row] = self.at(chain.keys[index]).matrix()
         return np.asarray(poses)
 
     def _interpolated(self, chain: Chain, starts: Indices, ends: Indices) -> Matrix:
