@@ -85,8 +85,9 @@ class Linearization:
         return np.asarray(np.add.reduceat(residual**2, self.batch.ends - self.batch.sizes))
 
     def posterior(self, weights: Matrix) -> Posterior:
-        roots = np.repeat(np.sqrt(weights), self.batch.sizes)
-        return Posterior(sparse.diags(roots) @ self.jacobian, roots * self.residual)
+        roots, jacobian = np.repeat(np.sqrt(weights), self.batch.sizes), self.jacobian.copy()
+        jacobian.data *= np.repeat(roots, np.diff(jacobian.indptr))
+        return Posterior(jacobian, roots * self.residual)
 
     def moved(self, step: Matrix) -> Linearization:
         return self.batch.linearize(self.batch.retract(self.values, step))

@@ -6,10 +6,12 @@ so the posterior finds the lowest cluster, however many are false and whichever 
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from risam_ros.solver.arrays import Matrix
 from risam_ros.solver.chi2 import chi2_quantile
@@ -64,11 +66,22 @@ class Innovation(NamedTuple):
 
     @classmethod
     def of(cls, residual: Matrix, map_covariance: Matrix, log_random: float) -> "Innovation":
-        variances, axes = np.linalg.eigh(map_covariance)
-        variances = 1 + np.maximum(variances, 0)
-        return cls(
-            float((residual.dot(axes) ** 2).dot(1 / variances)), math.log(math.prod(variances.tolist())), log_random
-        )
+        return next(cls.for_fractions(residual, map_covariance, log_random, [1.0]))
+
+    @classmethod
+    def for_fractions(
+        cls, residual: Matrix, map_covariance: Matrix, log_random: float, fractions: Iterable[float]
+    ) -> Iterator["Innovation"]:
+        """As if the map's covariance were each of these fractions of the one given."""
+        # On so few numbers, LAPACK and plain floats take a fraction of the time that numpy does.
+        variances, axes, _ = lapack.dsyev(map_covariance, lower=True)
+        along = list(zip(residual.dot(axes).tolist(), variances.tolist(), strict=True))
+        for fraction in fractions:
+            chi2, determinant = 0.0, 1.0
+            for error, variance in along:
+                total = 1 + fraction * max(variance, 0.0)
+                chi2, determinant = chi2 + error * error / total, determinant * total
+            yield cls(chi2, math.log(determinant), log_random)
 
 
 class _Regime(NamedTuple):

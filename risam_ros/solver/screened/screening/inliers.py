@@ -80,6 +80,10 @@ class Inliers:
         """Test a measurement that is not in, and accept or park it. `support` is the evidence of its run."""
         yield from self.catch_up()
         self._drop_stand_in(candidate)
+        is_likely_false = candidate.id not in self.verdicts and len(self.parked) > len(self)
+        if is_likely_false and (reason := self.screen.rule_out_roughly(candidate)):
+            self.park(candidate, reason)
+            return False
         before = self.smoother.positions([candidate.measurement])
         if (reason := self._test(candidate, before, support)) is not Reason.CONSISTENT:
             self.park(candidate, reason)
@@ -246,8 +250,7 @@ class Inliers:
         self.screen.replace_short_cuts(c.loop for c in reversed(self.accepted.values()) if c.loop)
 
     def misfit(self, candidate: Candidate) -> float:
-        at = self.smoother.trajectory.at
-        residual = candidate.residual({key: at(key, roughly=True) for key in candidate.measurement.keys})
+        residual = candidate.residual(self.smoother.positions([candidate.measurement], roughly=True))
         return float(residual.dot(residual))
 
     def _test(self, candidate: Candidate, before: dict[int, Any], support: float) -> Reason:

@@ -110,8 +110,8 @@ def _agrees(candidate: Candidate, other: Candidate) -> bool:
     loop, calibration = candidate.loop, candidate.calibration
     assert loop is not None
     residual = loop.cycle_residual(other.loop)
-    # Most pairs are as far apart as chance would have them, which takes no covariance to see.
-    if calibration.log_odds_against_chance(float(residual.dot(residual)), loop.log_random) < 0:
+    # Most pairs are about as far apart as chance would have them, which takes no covariance to see.
+    if calibration.log_odds_against_chance(float(residual.dot(residual)), loop.log_random) < _EVIDENCE_TO_AGREE:
         return False
     innovation = Innovation.of(residual, loop.path_covariance(other.loop), loop.log_random)
     return calibration.evidence(innovation, 0.0) > _EVIDENCE_TO_AGREE

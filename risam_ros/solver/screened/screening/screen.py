@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterable
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from .parked import NEIGHBOURING_STEPS
 
 _BEYOND_CHANCE = math.log(3e3)
 """A residual this improbably small is no coincidence, whatever the map's exact uncertainty."""
-_FRACTIONS = np.array([[2], [0.4], [0.08], [0.01], [1e-3], [0]])
+_FRACTIONS = 2, 0.4, 0.08, 0.01, 1e-3, 0
 """Of a path's covariance, which the map's may be. It is taken along the dead-reckoned poses, so it bounds roughly."""
 _RECENT, _NO_SHORT_CUT_STEPS = 32, 5
 _TIED_DOWN_BY = 8
@@ -47,17 +47,25 @@ class Screen:
         through = min([None, *self._recent], key=loop.steps_to)
         if loop.steps_to(through) == math.inf:
             return None, math.inf
-        variances, axes = np.linalg.eigh(loop.path_covariance(through))
-        variances = 1 + _FRACTIONS * np.maximum(variances, 0)
-        chi2 = (1 / variances).dot(residual.dot(axes) ** 2).tolist()
-        log_dets = np.log(variances).sum(axis=1).tolist()
-        for each in zip(chi2, log_dets, strict=True):
-            if self.passes(candidate, Innovation(*each, loop.log_random), support):
-                return None, log_dets[0]
-            if each[0] > candidate.limit and support <= 0:
+        innovations = Innovation.for_fractions(residual, loop.path_covariance(through), loop.log_random, _FRACTIONS)
+        widest = next(innovations)
+        for innovation in chain([widest], innovations):
+            if self.passes(candidate, innovation, support):
+                return None, widest.log_det
+            if innovation.chi2 > candidate.limit and support <= 0:
                 break
-        candidate.innovation = Innovation(chi2[0], log_dets[0], loop.log_random)
-        return Reason.INCONSISTENT if self.is_tied_down(loop) else _refusal(candidate), None
+        candidate.innovation = widest
+        return Reason.UNCONFIRMED if candidate.might_fit and not self.is_tied_down(loop) else Reason.INCONSISTENT, None
+
+    def rule_out_roughly(self, candidate: Candidate) -> Reason | None:
+        """The same for a loop that is as far off as a random match. Against that, rough poses are good enough."""
+        if not (loop := candidate.loop):
+            return None
+        residual = candidate.residual(self._smoother.positions([candidate.measurement], roughly=True))
+        candidate.misfit = float(residual.dot(residual))
+        if candidate.calibration.log_odds_against_chance(candidate.misfit, loop.log_random) > MARGIN:
+            return None
+        return self.rule_out(candidate, residual, 0.0)[0]
 
     def admit(self, candidate: Candidate, residual: Matrix, support: float, most_log_det: float | None) -> Reason:
         """Test a measurement exactly, and leave it in the tree if it passes. `most_log_det` is from `rule_out`."""
@@ -82,7 +90,7 @@ class Screen:
         if self.passes(candidate, candidate.innovation, support):
             return Reason.CONSISTENT
         self._smoother.change(remove=[candidate.measurement])
-        return _refusal(candidate)
+        return Reason.UNCONFIRMED if candidate.might_fit else Reason.INCONSISTENT
 
     def is_confirmed_by_a_neighbour(self, candidate: Candidate) -> bool:
         """Whether a short cycle through a loop that was just accepted leaves no room for doubt."""
@@ -131,7 +139,3 @@ class Screen:
         if len(self._recent) == _RECENT:
             self._recent[0].forget_cycles()
         self._recent.append(loop)
-
-
-def _refusal(candidate: Candidate) -> Reason:
-    return Reason.UNCONFIRMED if candidate.might_fit else Reason.INCONSISTENT

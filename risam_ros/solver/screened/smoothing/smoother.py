@@ -63,8 +63,8 @@ class Smoother:
             self.trajectory.add_loose(loose)
         return others
 
-    def positions(self, measurements: Iterable[Measurement]) -> dict[int, Any]:
-        return {key: self.trajectory.at(key) for measurement in measurements for key in measurement.keys}
+    def positions(self, measurements: Iterable[Measurement], roughly: bool = False) -> dict[int, Any]:
+        return {key: self.trajectory.at(key, roughly) for measurement in measurements for key in measurement.keys}
 
     def whole_tree(self) -> Tree:
         """To read from. If any variable is frozen it is a new one, at the cost of a batch solve."""

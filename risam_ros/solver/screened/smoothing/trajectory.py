@@ -147,7 +147,10 @@ class Trajectory:
         return np.asarray(poses)
 
     def _interpolated(self, chain: Chain, starts: Indices, ends: Indices) -> Matrix:
-        return self.skeleton(chain).interpolated(starts, ends, self._nodes(chain, starts), self._nodes(chain, ends))
+        nodes = np.array(sorted({*starts.tolist(), *ends.tolist()}))  # Most ends are the next start.
+        poses = self._nodes(chain, nodes)
+        at_starts, at_ends = poses[nodes.searchsorted(starts)], poses[nodes.searchsorted(ends)]
+        return self.skeleton(chain).interpolated(starts, ends, at_starts, at_ends)
 
     def _nodes(self, chain: Chain, nodes: Indices) -> Matrix:
         matrices = [self.at(chain.keys[node]).matrix() for node in nodes.tolist()]
