@@ -108,13 +108,15 @@ class Posterior:
 
     def __init__(self, jacobian: sparse.csr_matrix, residual: Matrix) -> None:
         self.jacobian, self.residual = jacobian, residual
-        information = (jacobian.T @ jacobian).tocsc()
-        information += sparse.diags(information.diagonal() * _DAMPING + 1e-14, format="csc")
+        transposed, places = jacobian.T, np.arange(jacobian.shape[1] + 1, dtype=np.int32)
+        information = (transposed @ jacobian).tocsc()
+        # This diagonal matrix takes a fraction of the time that `sparse.diags` does.
+        information += sparse.csc_matrix((information.diagonal() * _DAMPING + 1e-14, places[:-1], places))
         try:
             self._factors = splu(information, "MMD_AT_PLUS_A", 0.0, 1, 4, {"SymmetricMode": True})
         except RuntimeError as error:
             raise UnsolvableError from error
-        gradient = jacobian.T @ residual
+        gradient = transposed @ residual
         self.step: Matrix = -self._factors.solve(gradient)
         self.gain = -float(self.step.dot(gradient))
         if not np.isfinite(self.gain):
