@@ -80,16 +80,19 @@ class ResultStore:
 
     def _read(self) -> Iterable[Result]:
         with self.path.open(newline="", encoding="utf-8-sig") as file:
-            rows = csv.reader(file)
+            separator = max(",;\t", key=file.read(4096).lstrip().partition("\n")[0].count)
+            file.seek(0)
+            reader = csv.reader(file, delimiter=separator, skipinitialspace=True)
+            rows = filter(any, ([" ".join(cell.split()) for cell in row] for row in reader))
             if next(rows, None) != _COLUMNS:
                 raise FileError.at(self.path, "these are not the columns of a benchmark: name another directory", 1)
-            for row in filter(None, rows):
+            for row in rows:
                 try:
                     parsers: list[Any] = [field.type for field in fields(Result)]
                     yield Result(*(parse(cell) for parse, cell in zip(parsers, row, strict=True)))
                 except ValueError:
                     cause = "this row is damaged: delete it, and its trial will be run again"
-                    raise FileError.at(self.path, cause, rows.line_num) from None
+                    raise FileError.at(self.path, cause, reader.line_num) from None
 
 
 def _write(path: Path, header: list[str], rows: Iterable[Sequence[Any]]) -> None:

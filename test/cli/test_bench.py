@@ -8,6 +8,7 @@ from risam_ros.cli.main import main
 from risam_ros.evaluation import runner
 from risam_ros.evaluation.experiments import EXPERIMENTS
 from risam_ros.evaluation.methods import METHODS
+from risam_ros.evaluation.results import Result, ResultStore
 from risam_ros.evaluation.stock import MethodFailedError
 from risam_ros.evaluation.worlds import grid_world
 from risam_ros.formats import write_g2o
@@ -135,6 +136,18 @@ def test_a_number_out_of_range_is_refused(tmp_path, capsys, arguments):
     with pytest.raises(SystemExit):
         bench(tmp_path, *arguments)
     assert f"{arguments[0]}: must be" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("separator", [";", "\t", " , "])
+def test_results_that_a_spreadsheet_saved_read_the_same(tmp_path, separator):
+    store, result = (
+        ResultStore(tmp_path),
+        Result("outliers", "grid", "", 80, "identity", "1° noise", 0, "gm", *range(8)),
+    )
+    store.add(result)
+    text = f"{store.path.read_text(encoding='utf-8')}  \n,,,\n".replace(",", separator)
+    store.path.write_text(text, encoding="utf-8-sig")
+    assert list(ResultStore(tmp_path).results.values()) == [result]
 
 
 def test_results_that_are_damaged_or_not_ours_are_never_overwritten(tmp_path, capsys):
