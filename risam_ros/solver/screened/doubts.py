@@ -3,10 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from itertools import islice
 
 from risam_ros.solver.results import Concern, Doubt, Reason
 
 from .conventions import Misstatement, find_misstatement
+from .cycle_noise import find_overstatement
 from .review.rivals import Rivals
 from .screening.calibration import Calibration
 from .screening.candidate import Candidate
@@ -21,6 +24,8 @@ _FEWEST_FOR_MOST = 6
 _FEWEST_FOR_NOISE, _UNDERSTATED, _OVERSTATED = 10, 3.0, 1 / 8
 _NOTABLE_SHARE = 0.01
 """Of the accepted loops. Where untestable ones are fewer, the others have tested them since."""
+_WHILE_THE_MAP_IS_LOOSE = 64
+"""Accepted loops."""
 _FIRST_CHECK, _CHECKED = 8, 24
 """Loops before the first check for another convention, and how many of the latest it looks at."""
 
@@ -33,6 +38,7 @@ class Doubts:
         self._streak: list[Candidate] = []
         self._loops = self._rejected = 0
         self._check_at = _FIRST_CHECK
+        self._overstatement = lru_cache(maxsize=4)(find_overstatement)
 
     @property
     def refuses_loops(self) -> bool:
@@ -110,17 +116,30 @@ class Doubts:
         return len(agreeing) >= _LONG_RUN or len({parked[number].run or number for number in agreeing}) > 1
 
     def _noise(self, calibrations: Iterable[Calibration]) -> Iterator[Doubt]:
-        # False loops that got in through overstated drift make the noise look nearer to the stated than it is.
-        leaps = [c for c in self._inliers.odds.blind_leaps.values() if c.id in self._inliers]
-        for calibration in calibrations:
-            scale, blind = calibration.scale, tuple(c.id for c in leaps if c.calibration is calibration)
-            if not calibration.is_drift_overstated or len(blind) < _NOTABLE_SHARE * len(self._inliers):
-                blind = ()
-            if calibration.count >= _FEWEST_FOR_NOISE and (blind or not _OVERSTATED <= scale <= _UNDERSTATED):
+        for calibration in (each for each in calibrations if each.count >= _FEWEST_FOR_NOISE):
+            scale, lone = self._let_in_by_overstated_noise(calibration)
+            if lone or not _OVERSTATED <= scale <= _UNDERSTATED:
                 text = (
                     f"the real noise is about {scale:.2g} times the stated sigmas; verdicts allow for that, but the "
                     "map weighs odometry and loops as stated, so check the units and the order of their covariances"
                 )
-                lone = ", and the lone loops that got in where any loop would have fitted" if blind else ""
-                yield Doubt(Concern.NOISE, text + lone, blind)
+                advice = ", and the lone loops that got in where any loop would have fitted" if lone else ""
+                yield Doubt(Concern.NOISE, text + advice, lone)
                 return
+
+    def _let_in_by_overstated_noise(self, calibration: Calibration) -> tuple[float, tuple[int, ...]]:
+        """The real noise over the stated, and the ids of such loops."""
+        inliers, scale = self._inliers, calibration.scale
+        leaps = inliers.odds.blind_leaps.values()
+        lone = {c.id for c in leaps if c.calibration is calibration and c.id in inliers}
+        if not calibration.is_drift_overstated or len(lone) < _NOTABLE_SHARE * len(inliers):
+            lone.clear()
+        first = {
+            c.loop: c.id
+            for c in islice(inliers.accepted.values(), _WHILE_THE_MAP_IS_LOOSE)
+            if c.calibration is calibration and c.loop and not c.loop.new.chain.is_assumed
+        }
+        if found := self._overstatement(tuple(first), calibration.stated_limit):
+            unruled = {first[loop] for loop in found.unsupported if not inliers.accepted[first[loop]].forced}
+            scale, lone = (found.scale, lone | unruled) if unruled else (scale, lone)
+        return scale, tuple(sorted(lone))

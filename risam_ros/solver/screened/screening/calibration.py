@@ -40,7 +40,7 @@ _NOTABLE = 3.5
 _EXACT = 1e-9
 """A chi-square below this is of a measurement with no noise or no redundancy, and says nothing of scale."""
 _DRIFT_VARIANCE_RATIO = 20.0
-_OVERSTATED_VARIANCE = 0.25
+OVERSTATED_VARIANCE = 0.25
 _MISHAP_SHARE, _MISHAP_STEPS = 0.05, 5
 """Fitted noise says little of the worst that real odometry can do. This share of innovations is allowed to be so many
 steps of the grid wider, which is four times."""
@@ -134,7 +134,7 @@ class Calibration:
 
     @property
     def is_drift_overstated(self) -> bool:
-        return self.drift.variance < _OVERSTATED_VARIANCE
+        return self.drift.variance < OVERSTATED_VARIANCE
 
     def is_drift(self, innovation: Innovation) -> bool:
         return innovation.log_det > self._drift_log_det
