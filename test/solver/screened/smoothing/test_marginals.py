@@ -1,5 +1,7 @@
 """A variable's covariance is that of a batch solve, wherever the solver keeps the variable."""
 
+import sys
+
 import gtsam
 import numpy as np
 import pytest
@@ -23,7 +25,11 @@ def assert_as_batch(played, factors, keys, within=0.03):
     assert farthest(solver.estimate(), before) < 1e-12
 
 
-@pytest.mark.parametrize(("params", "within"), [(None, 0.03), (RiSAMParams.paper(), 0.1)], ids=["default", "paper"])
+# GTSAM 4.3a1's Jacobians are approximate.
+WITHIN = 0.03 if sys.version_info >= (3, 11) else 0.04
+
+
+@pytest.mark.parametrize(("params", "within"), [(None, WITHIN), (RiSAMParams.paper(), 0.1)], ids=["default", "paper"])
 @pytest.mark.parametrize("spatial", [False, True])
 def test_of_poses_at_loops_between_them_and_after_the_last(spatial, params, within):
     laps = Laps(lap=40, spatial=spatial)
