@@ -33,8 +33,14 @@ def player(namespace, path, *flags):
             process.kill()
 
 
-def play(rig, path, *flags):
+def play(rig, path, *flags, once=lambda: True):
+    """The player waits for the node alone, so the node is held still until `once` holds."""
+    rig.process.send_signal(signal.SIGSTOP)
     with player(rig.namespace, path, *flags) as process:
+        try:
+            rig.wait_for(once)
+        finally:
+            rig.process.send_signal(signal.SIGCONT)
         rig.wait_for(lambda: process.poll() is not None)
         assert process.returncode == 0, process.stderr.read()
         rig.settle()
@@ -82,8 +88,8 @@ def test_a_bag_gives_the_same_verdicts_and_map_live_and_offline(tmp_path):
 
     parameters = {"keyframe.distance": 1.5, "keyframe.angle": 1.0, "odometry.reliable": True, "use_sim_time": True}
     with Rig(parameters) as rig:
-        rig.node.create_subscription(Clock, "clock", rig.heard["clock"].append, 1000)
-        play(rig, bag, "--clock")
+        listener = rig.node.create_subscription(Clock, "clock", rig.heard["clock"].append, 1000)
+        play(rig, bag, "--clock", once=listener.get_publisher_count)
         assert [status.accepted for status in rig.verdicts.values()] == verdicts
         assert len(rig.poses) == 37 and 0 < sum(verdicts) < len(verdicts)
         np.testing.assert_allclose(rig.poses[:, :3], offline.positions_xyz, atol=0.01)
