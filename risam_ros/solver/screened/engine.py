@@ -122,7 +122,7 @@ class ScreenedEngine(Engine):
         before = self._smoother.positions([candidate.measurement])
         candidate.forced = inlier is not None
         inliers.unpark(candidate)
-        if candidate.id in inliers.accepted:
+        if was_in := candidate.id in inliers.accepted:
             inliers.evict([candidate])
         candidate.weight = 1.0
         if inlier:
@@ -132,6 +132,8 @@ class ScreenedEngine(Engine):
             inliers.announce(candidate, False, Reason.FORCED)
         yield from inliers.settle(before)
         yield from self._slips.undo_needless()
+        if was_in and not inlier:
+            yield from self._weighing.unlearn([candidate], self._candidates.values())
         inliers.look_again(inliers.parked.candidates.values())
         yield from inliers.judge_again() if candidate.forced else self._judge_new(candidate)
 
@@ -224,3 +226,4 @@ class ScreenedEngine(Engine):
             before = self._smoother.positions([candidate.measurement for candidate in doubted])
             inliers.reopen(doubted)
             yield from inliers.settle(before)
+            yield from self._weighing.unlearn(doubted, self._candidates.values())

@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 from mapping.robot import Run
-from mapping.solving.tour import Tour
+from mapping.solving.tour import LAP, Tour
 
 from risam_ros.formats.parameters import read_parameters
 from risam_ros.mapping import Fault, Mapper, Settings, read_journal
@@ -82,6 +82,25 @@ def test_from_false_loops_alone_nothing_is_learnt_and_none_gets_in(seed, stated)
     tour = Tour(seed, laps=2)
     snapshot = tour.mapped(tour.false_loops(30, stated))
     assert (len(snapshot.loops), tour.misjudged(snapshot), snapshot.learnt) == (30, (0, 0), {})
+
+
+@pytest.mark.parametrize("verdict", [None, False])
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_that_was_learnt_from_a_false_loop_leaves_the_map_with_it(seed, verdict):
+    tour = Tour(seed, laps=1.8)
+    loops, false = tour.true_loops(), tour.loop(10, LAP - 10, seen_from=LAP - 12)
+    stream = list(tour.stream([false, *loops]))
+    after = next(index for index, item in enumerate(stream, 1) if item is false)
+    run = Run(stream[:after])
+    number = run.mapper.snapshot().loops[0].id
+    run.mapper.override(number, True)
+    inflated = run.feed(stream[after:]).mapper.snapshot().learnt
+    run.mapper.override(number, verdict)
+    snapshot, clean = run.mapper.snapshot(), tour.mapped(loops)
+    sigmas = ("odometry.translation_sigma", "odometry.rotation_sigma")
+    assert max(inflated[name] / clean.learnt[name] for name in sigmas) > 4
+    assert max(snapshot.learnt[name] / clean.learnt[name] for name in sigmas) <= 2
+    assert tour.misjudged(snapshot) == (0, 0)
 
 
 def test_a_journal_and_a_small_budget_give_the_same_map_and_noise(tmp_path):

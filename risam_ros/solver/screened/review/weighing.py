@@ -1,7 +1,7 @@
 """Weighs the whole map afresh as measurements accumulate: robust weights, and the noise that was only assumed."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Generator, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -43,18 +43,32 @@ class Weighing:
     def is_due(self) -> bool:
         return len(self._inliers) >= min(self._learn_at, self._reweight_at)
 
-    def weigh(self, candidates: Iterable[Candidate]) -> Iterator[None]:
+    def weigh(self, candidates: Collection[Candidate]) -> Iterator[None]:
         count = len(self._inliers)
         with suppress(UnsolvableError, np.linalg.LinAlgError):
             if count >= self._learn_at:
                 self._learn_at = math.ceil(_GROWTH * count)
-                # A merged factor keeps the weights that it was made with.
-                if self._has_assumed_noise and not self._inliers.smoother.places.keys:
+                if self._can_learn:
                     yield from self._learn(candidates)
             is_needed = self._find_heavy_tails()
             self._reweight_at = math.ceil((_GROWTH_WITH_HEAVY_TAILS if is_needed else _GROWTH) * count)
             if is_needed:
-                yield from self._reweight()
+                misfits = yield from self._reweight()
+                yield from self.unlearn(misfits, candidates)
+
+    def unlearn(self, put_out: list[Candidate], candidates: Collection[Candidate]) -> Iterator[None]:
+        """Fit the noise again if one of these is a gross misfit. Noise that was fitted to it would let it back in."""
+        inliers = self._inliers
+        has_learnt = self.learnt is not None and self._can_learn and len(inliers) >= _FIRST
+        if has_learnt and any(inliers.misfit(candidate) > candidate.limit for candidate in put_out):
+            with suppress(UnsolvableError, np.linalg.LinAlgError):
+                # More noise would explain away a slip that has not been looked for yet.
+                yield from self._learn(candidates, may_grow=False)
+
+    @property
+    def _can_learn(self) -> bool:
+        # A merged factor keeps the weights that it was made with.
+        return self._has_assumed_noise and not self._inliers.smoother.places.keys
 
     def _find_heavy_tails(self) -> bool:
         """Says whether any loop has a weight, or should have."""
@@ -71,8 +85,11 @@ class Weighing:
             calibration.has_heavy_tails = is_heavy
         return any(candidate.weight < 1 or candidate.calibration.has_heavy_tails for candidate in loops)
 
-    def _reweight(self) -> Iterator[None]:
-        """The kernel starts wide, so that of two loops that disagree, the one that came first has no advantage."""
+    def _reweight(self) -> Generator[None, None, list[Candidate]]:
+        """Returns the loops that it puts out.
+
+        The kernel starts wide, so that of two loops that disagree, the one that came first has no advantage.
+        """
         inliers, trial = self._inliers, Trial(self._inliers)
         loops = [candidate for candidate in trial.accepted if candidate.loop]
         places, point, weights = trial.places(loops), trial.point, trial.weights.copy()
@@ -86,8 +103,9 @@ class Weighing:
             candidate.weight = weight
         misfits = [c for c, chi2 in zip(loops, point.chi2()[places].tolist(), strict=True) if chi2 > c.limit]
         inliers.exchange(point.values, [], misfits, Reason.OUTWEIGHED, reweighted=loops)
+        return misfits
 
-    def _learn(self, candidates: Iterable[Candidate]) -> Iterator[None]:
+    def _learn(self, candidates: Collection[Candidate], may_grow: bool = True) -> Iterator[None]:
         inliers, smoother = self._inliers, self._inliers.smoother
         odometry = smoother.odometry
         if not odometry.chains:
@@ -98,8 +116,10 @@ class Weighing:
         if self._may_know_gravity and fit.free[TILT]:
             yield
             best = fit.levelled(best)
+        if not may_grow:
+            best = np.minimum(best, before)
         scales = [scale if free else None for scale, free in zip(np.exp(best).tolist(), fit.free, strict=True)]
-        self.learnt = LearntNoise(tuple(scales[:3]), tuple(scales[3:]), bool(best[TILT] == LEVEL))
+        self.learnt = LearntNoise(tuple(scales[:3]), tuple(scales[3:]), math.isclose(best[TILT], LEVEL))
         if np.allclose(best, before):
             return
         odometry.rescale(Axes(*np.exp(best[:3]).tolist()))
