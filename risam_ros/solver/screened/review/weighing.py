@@ -124,7 +124,6 @@ class Weighing:
             return
         odometry.rescale(Axes(*np.exp(best[:3]).tolist()))
         self.loop_scales = Axes(*np.exp(best[3:]).tolist())
-        candidates = list(candidates)
         assumed = [candidate for candidate in candidates if candidate.is_assumed]
         for candidate in assumed:
             candidate.rescale(self.loop_scales, odometry)
