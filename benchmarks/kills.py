@@ -35,9 +35,9 @@ SHARES = 0.15, 0.2, 0.4, 0.25
 class Trial:
     """One journal, and all that has been published of it."""
 
-    def __init__(self, journal: Path, seed: int) -> None:
+    def __init__(self, journal: Path, seed: int, mapped_s: float) -> None:
         self.journal, self.rng, self.robot = journal, np.random.default_rng(seed), Patroller(seed)
-        write_journal(journal, self.robot.patrol(LEAST_POSES * 0.55, 2))
+        write_journal(journal, self.robot.patrol(max(mapped_s, LEAST_POSES * 0.55), 2))
         self.stamps: set[int] = set()
         self.ids: set[int] = set()
         self.recent: deque[Odometry | Loop] = deque(maxlen=50)
@@ -113,11 +113,11 @@ class Trial:
             sys.exit("the node's path is not the one that its journal gives offline")
 
 
-def patrol(kills: int, seed: int) -> tuple[Counter[str], int, int]:
+def patrol(kills: int, seed: int, mapped_s: float) -> tuple[Counter[str], int, int]:
     """Returns the kills, and how many keyframes and verdicts had been published."""
     start_ros()
     with tempfile.TemporaryDirectory() as folder:
-        trial = Trial(Path(folder, "map.db"), seed)
+        trial = Trial(Path(folder, "map.db"), seed, mapped_s)
         while trial.kills.total() < kills:
             trial.live(kills)
         trial.finish()
@@ -128,6 +128,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--per-journal", type=int, default=25, help="kills, after which a new patrol begins")
+    parser.add_argument("--hours", type=float, default=0, help="mapped before the first kill; one is enough to fold")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     kills = Counter[str]()
@@ -135,7 +136,8 @@ def main() -> None:
         # Now and then a listener crashes when its peer is killed, so each patrol has a process of its own.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             try:
-                more, keyframes, verdicts = pool.submit(patrol, min(left, args.per_journal), args.seed + left).result()
+                job = pool.submit(patrol, min(left, args.per_journal), args.seed + left, args.hours * 3600)
+                more, keyframes, verdicts = job.result()
             except BrokenProcessPool:
                 print("the probe crashed; beginning this patrol again", flush=True)
                 continue
