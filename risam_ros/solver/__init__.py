@@ -3,7 +3,7 @@
 from .errors import InvalidFactorError, InvalidParameterError, InvalidValueError, RisamError, UnknownIdError
 from .hints import Hint
 from .params import RiSAMParams
-from .results import Concern, Doubt, LearntNoise, Reason, Slip, UpdateResult, Verdict
+from .results import Concern, Doubt, LearntNoise, Note, Reason, Slip, UpdateResult, Verdict
 from .risam import RiSAM
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "InvalidParameterError",
     "InvalidValueError",
     "LearntNoise",
+    "Note",
     "Reason",
     "RiSAM",
     "RiSAMParams",

@@ -8,7 +8,7 @@ import gtsam
 
 from .arrays import Matrix
 from .hints import NO_HINT, Hint
-from .results import Doubt, LearntNoise, Slip, Verdict
+from .results import Doubt, LearntNoise, Note, Slip, Verdict
 
 
 @dataclass(slots=True)
@@ -62,6 +62,9 @@ class Engine(Protocol):
         return None
 
     def doubts(self) -> list[Doubt]:
+        return []
+
+    def notes(self) -> list[Note]:
         return []
 
     def slips(self) -> list[Slip]:

@@ -36,7 +36,7 @@ class UpdateResult:
 
 
 class Concern(Enum):
-    """The ways in which a map can be in doubt."""
+    """What a doubt or a note is about."""
 
     REJECTED_RUN = "rejected-run"
     CONVENTION = "convention"
@@ -47,6 +47,15 @@ class Concern(Enum):
 @dataclass(frozen=True, slots=True)
 class Doubt:
     """A reason to distrust the map as it is now. `text` names the likely cause and what to do."""
+
+    concern: Concern
+    text: str
+    factor_ids: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Note:
+    """A fact about the input that is worth knowing, and that is no reason to distrust the map."""
 
     concern: Concern
     text: str

@@ -16,7 +16,7 @@ from .hints import Hint
 from .kinds import Kinds
 from .paper import PaperEngine
 from .params import RiSAMParams
-from .results import Doubt, LearntNoise, Slip, UpdateResult, Verdict
+from .results import Doubt, LearntNoise, Note, Slip, UpdateResult, Verdict
 from .variables import name_of, pack
 
 
@@ -113,6 +113,10 @@ class RiSAM:
     def doubts(self) -> list[Doubt]:
         """The reasons to distrust the map as it is now. Each goes away when later factors settle it."""
         return self._engine.doubts()
+
+    def notes(self) -> list[Note]:
+        """What is worth knowing about the input, such as misstated noise, though the map is sound."""
+        return self._engine.notes()
 
     def slips(self) -> list[Slip]:
         """The stretches of odometry that loops showed to be wrong."""
