@@ -3,6 +3,8 @@
 # Parameters are read at start and cannot be changed afterwards. docs/node.md says more.
 /**:
   ros__parameters:
+    # paper runs riSAM as published, which learns nothing and is slower.
+    algorithm: "default"
     # Solver time before it looks up to report and to take new messages. [ms]
     budget_ms: 50.0
     # Solve in SE(2).

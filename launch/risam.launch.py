@@ -20,7 +20,9 @@ TOPICS = {
 ARGUMENTS = {
     **{f"{topic}_topic": (topic, meaning) for topic, meaning in TOPICS.items()},
     "namespace": ("", "The namespace of everything started, and of topics given without a leading slash."),
+    "namespaced_tf": ("false", "Use the namespace's own tf and tf_static, as Nav2 does, and not the global ones."),
     "params_file": ("", "A parameter file for the node. What it leaves out keeps its default."),
+    "algorithm": ("", "default, or paper for riSAM as published. Unless given, as params_file says."),
     "use_sim_time": ("", "true or false: take the time from /clock. Unless given, true with a bag."),
     "rviz": ("false", "Also start RViz."),
     "bag": ("", "A bag or a graph file to play into the node."),
@@ -61,13 +63,16 @@ def nodes(context):
     clock = [{"use_sim_time": sim_time}] if given["use_sim_time"] or bag else []
     # A replay can outrun a best-effort subscription.
     replay = [{"odometry.reliable": True}] if bag else []
+    chosen = clock + ([{"algorithm": given["algorithm"]}] if given["algorithm"] else [])
+    has_own_tf = IfCondition(given["namespaced_tf"]).evaluate(context)
+    own_tf = [("/tf", "tf"), ("/tf_static", "tf_static")] if has_own_tf else []
     common = {
         "namespace": given["namespace"] or None,
-        "remappings": [(topic, given[f"{topic}_topic"]) for topic in TOPICS],
+        "remappings": [(topic, given[f"{topic}_topic"]) for topic in TOPICS] + own_tf,
         "output": "screen",
     }
 
-    parameters = replay + files + clock + [overriding(file, values) for file in files for values in clock]
+    parameters = replay + files + chosen + [overriding(file, values) for file in files for values in chosen]
     actions = [Node(package="risam_ros", executable="risam_node", parameters=parameters, on_exit=Shutdown(), **common)]
     if bag:
         arguments = ["play", bag, *(["--clock"] if sim_time else [])]

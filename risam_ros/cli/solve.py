@@ -5,6 +5,7 @@ import gc
 import sys
 import time
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 from risam_ros.formats import FileError
@@ -13,7 +14,10 @@ from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.mapping import Fault, Notice
 from risam_ros.mapping.journal.stored_map import StoredMap
 from risam_ros.mapping.mapper import Mapper
+from risam_ros.mapping.model.notices import is_in_doubt
+from risam_ros.mapping.model.settings import ALGORITHMS
 from risam_ros.mapping.solving.findings import as_yaml
+from risam_ros.mapping.solving.pose_solver import params_of
 from risam_ros.offline.graph import solve_graph
 
 from .options import (
@@ -36,6 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for flag, way in (("--accept", "into"), ("--reject", "out of")):
         meaning = f"force the loop or fix with this id {way} the map; may be repeated"
         parser.add_argument(flag, type=whole_number(0), action="append", default=[], metavar="ID", help=meaning)
+    meaning = "`paper` is riSAM as published (unless given: as a journal or the parameters say, or `default`)"
+    parser.add_argument("--algorithm", choices=ALGORITHMS, help=meaning)
     add_input_options(parser)
     node = parser.add_argument_group("the node's parameters, for bags")
     node.add_argument(
@@ -60,13 +66,15 @@ def run(args: argparse.Namespace) -> int:
         if not solved.poses:
             raise FileError.at(args.file, "it holds no usable odometry, so there is no map")
         warn(map(str, solved.doubts))
+        for note in solved.notes:
+            say(f"note: {note}")
         if adrift := solved.adrift():
             poses = f"{len(adrift):,} poses (the first is {adrift[0]})"
             warn([f"no odometry or accepted loop ties {poses} to the first pose"])
         names = outputs.write(solved, messages)
 
     print(f"{solved.summary()}; {time.perf_counter() - start:.1f} s", *outputs.accuracies, sep="\n")
-    if solved.learnt:
+    if solved.learnt and not is_in_doubt(solved.doubts):
         print(f"learnt, to follow `ros__parameters:` in a parameter file: {as_yaml(solved.learnt)}")
     if solved.doubts:
         print("check the map before you use it: see the warnings above, or report.html")
@@ -79,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
 def _solve_graph(args: argparse.Namespace) -> SolvedMap:
     graph = read_graph_file(args)
     with progress_bar("solving", len(graph.edges), "edges") as bar:
-        return solve_graph(graph, progress=bar.update, overrides=_overrides(args))
+        return solve_graph(graph, params_of(args.algorithm or "default"), bar.update, _overrides(args))
 
 
 def _solve_bag(args: argparse.Namespace) -> SolvedMap:
@@ -92,7 +100,7 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
     first: dict[tuple[Fault, str], Notice] = {}
 
     def notify(notice: Notice) -> None:
-        if notice.fault in (Fault.DOUBT, Fault.SLIP, Fault.LEARNT):
+        if notice.fault in (Fault.DOUBT, Fault.NOTE, Fault.SLIP, Fault.LEARNT):
             return  # Only those that stand at the end are told.
         heard[notice.fault, notice.cause] += 1
         if first.setdefault((notice.fault, notice.cause), notice) is notice:
@@ -100,6 +108,7 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
 
     with Bag(args.file) as bag:
         topics, settings = topics_and_settings(args, bag)
+        settings = replace(settings, algorithm=args.algorithm or settings.algorithm)
         with progress_bar("solving", bag.count(topics), "messages", bag.messages(topics)) as bar:
             snapshot = solve_messages(bar, settings, notify, _overrides(args))
     warn(bag.warnings())
@@ -113,7 +122,9 @@ def _solve_journal(args: argparse.Namespace) -> SolvedMap:
     if args.map is None and (number := records.number) > 1:
         print(f"solving map {number}, the latest; --map 1 to {number - 1} gives an earlier one", file=sys.stderr)
     with progress_bar("solving", len(records), "records") as bar:
-        mapper = Mapper.from_records(records, lambda done, total: bar.update(), keep_odometry=True)
+        mapper = Mapper.from_records(
+            records, lambda done, total: bar.update(), keep_odometry=True, algorithm=args.algorithm
+        )
     for number, accept in _overrides(args):
         mapper.override(number, accept)
     return SolvedMap.from_snapshot(mapper.snapshot(compact=True))

@@ -5,7 +5,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 
 from .building.builder import GraphBuilder
 from .journal.stored_map import StoredMap
@@ -41,15 +40,21 @@ class Mapper:
         progress: Callable[[int, int], object] | None = None,
         *,
         keep_odometry: bool = False,
+        algorithm: str | None = None,
     ) -> Mapper:
-        """Solve one map as `read_journal` gives it. `progress` is told the records done and their total."""
-        mapper = cls()
+        """Solve one map as `read_journal` gives it. `progress` is told the records done and their total.
+
+        `algorithm` takes the place of the one that the map was made with.
+        """
+        mapper, settings = cls(), Settings()
         for done, record in enumerate(records, 1):
+            if isinstance(record, NewMap):
+                settings = Settings(planar=record.planar, algorithm=record.algorithm)
+                record = replace(record, algorithm=algorithm or record.algorithm)
             mapper._solve(record)
             if progress:
                 progress(done, len(records))
-        planar = any(isinstance(record, NewMap) and record.planar for record in islice(records, 1))
-        mapper._builder = GraphBuilder(Settings(planar=planar), records, keep_odometry)
+        mapper._builder = GraphBuilder(settings, records, keep_odometry)
         mapper._report()
         return mapper
 

@@ -17,7 +17,8 @@ from risam_ros.mapping.solving.pose_solver import PoseSolver
 from risam_ros.solver import RiSAMParams, UnknownIdError
 
 _ONE_BY_ONE, _BATCH = 500, 250
-"""Loops. An update costs more as the map grows, and nobody reads a file's map halfway, so later loops share one."""
+"""Loops. An update costs more as the map grows, and nobody reads a file's map halfway, so later loops share one.
+The paper has an update for each."""
 _PRINTING_ERROR = 2e-5
 """Edges that differ by less are one measurement, printed twice to six digits."""
 
@@ -32,8 +33,8 @@ def solve_graph(
 
     `overrides` are ids of loops, each with the verdict to force on it at the end.
     """
-    solver = PoseSolver(params)
-    for _ in chain(_feed(solver, graph, progress), _override(solver, overrides)):
+    solver, batch = PoseSolver(params), 0 if params and params.is_paper else _BATCH
+    for _ in chain(_feed(solver, graph, progress, batch), _override(solver, overrides)):
         pass
 
     statuses = {loop: solver.status_table.statuses[number] for number, loop in enumerate(graph.loops())}
@@ -43,10 +44,11 @@ def solve_graph(
     pose_at = estimate.atPose2 if graph.planar else estimate.atPose3
     poses = with_pieces_placed(graph, {key: pose_at(key) for key in reckoned})
     odometry, findings = PoseRows.of(with_pieces_placed(graph, reckoned)), Findings(solver)
-    return SolvedMap(PoseRows.of(poses), odometry, kept, rows, doubts=findings.doubts(), slips=findings.slips())
+    doubts, notes, slips = findings.doubts(), findings.notes(), findings.slips()
+    return SolvedMap(PoseRows.of(poses), odometry, kept, rows, doubts=doubts, slips=slips, notes=notes)
 
 
-def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object]) -> Iterator[None]:
+def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object], batch: int) -> Iterator[None]:
     keys, numbers, judged = graph.keys(), count(), 0
     waiting: dict[int, Any] = {}
     arriving = {key: list(edges) for key, edges in groupby(graph.edges, lambda edge: edge.newest)}
@@ -65,7 +67,7 @@ def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object
                 yield from solver.add_pose(key, before, edge.pose, edge.factor())
             elif _is_new(solver, repeats, number := next(numbers), edge):
                 waiting[number] = edge.factor()
-                if len(waiting) > (_BATCH if judged > _ONE_BY_ONE else 0):
+                if len(waiting) > (batch if judged > _ONE_BY_ONE else 0):
                     yield from solver.judge_together(waiting)
                     waiting, judged = {}, judged + len(waiting)
         progress(len(edges))

@@ -241,7 +241,8 @@ class Rig(NodeProcess):
     @property
     def diagnostics(self):
         pairs = self.heard["diagnostics"][-1].status[0].values
-        return {pair.key: pair.value if pair.key in ("learnt", "doubts") else float(pair.value) for pair in pairs}
+        texts = "learnt", "doubts", "notes"
+        return {pair.key: pair.value if pair.key in texts else float(pair.value) for pair in pairs}
 
     @property
     def poses(self):

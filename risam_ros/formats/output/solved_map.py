@@ -58,6 +58,7 @@ class SolvedMap:
     """These four are as in `Snapshot`, but with keys for the ids of keyframes."""
     full_trajectory: FullTrajectory | None = None
     datum: Datum | None = None
+    notes: tuple[Notice, ...] = ()
 
     def summary(self) -> str:
         """Such as `800 poses; 12 loops: 9 accepted, 3 rejected`."""
@@ -111,6 +112,7 @@ class SolvedMap:
             tuple(MapFix(fix.id, key(fix.keyframe_id), fix.antenna, fix.position) for fix in snapshot.fixes),
             _full_trajectory(snapshot.odometry, keyframes) if snapshot.odometry else None,
             snapshot.datum,
+            snapshot.notes,
         )
 
 

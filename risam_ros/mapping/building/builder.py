@@ -70,18 +70,17 @@ class GraphBuilder:
         self._statuses: list[LoopStatus] = []
         self._next_id = 0
         self.frames = FrameTree()
-        self.map_number, self._planar = 0, settings.planar
+        self._start = NewMap(0, "", settings.planar, 0, settings.algorithm)
         self.backlog = 0
         """How many records the solver is behind. Whoever runs the solver apart keeps this up to date."""
         self._clear()
         for record in journalled:
             self._apply(record)
-        if self.keyframes.stamps and self._planar != settings.planar:
-            was = str(self._planar).lower()
-            raise InvalidParameterError(
-                f"the journal's map was made with planar:={was}; set that, or name another journal"
-            )
-        if not self.map_number or self._planar != settings.planar:
+        changed = [name for name in ("planar", "algorithm") if getattr(self._start, name) != getattr(settings, name)]
+        if self.keyframes.stamps and changed:
+            was = " and ".join(f"{name}:={str(getattr(self._start, name)).lower()}" for name in changed)
+            raise InvalidParameterError(f"the journal's map was made with {was}; set that, or name another journal")
+        if not self.map_number or changed:
             self.reset("start")
         self._continuity.resume()
         self._due.extend(self._waiting.measurements)
@@ -126,7 +125,7 @@ class GraphBuilder:
 
     def reset(self, reason: str) -> None:
         self.attach_due()
-        self._emit(NewMap(self.map_number + 1, reason, self._settings.planar, self._next_id))
+        self._emit(NewMap(self.map_number + 1, reason, self._settings.planar, self._next_id, self._settings.algorithm))
 
     def override(self, number: int, accept: bool | None) -> None:
         if number in self._waiting.measurements:
@@ -149,6 +148,10 @@ class GraphBuilder:
     def correct(self, map_number: int, keyframe: int, map_from_keyframe: Pose) -> None:
         if map_number == self.map_number:
             self.keyframes.correct(keyframe, map_from_keyframe)
+
+    @property
+    def map_number(self) -> int:
+        return self._start.number
 
     @property
     def due(self) -> int:
@@ -181,7 +184,7 @@ class GraphBuilder:
         if self.recorder:
             self.recorder.apply(record)
         if isinstance(record, NewMap):
-            self.map_number, self._planar, self._next_id = record.number, record.planar, record.first_id
+            self._start, self._next_id = record, record.first_id
             self._clear()
         elif isinstance(record, NoiseSettings):
             self._recorded_noise = record

@@ -126,6 +126,11 @@ class Georeference:
         ground_from_graph = to_pose3(from_gtsam(ground_from_graph))
         return _UPSIDE_DOWN.compose(ground_from_graph) if self._mirrored else ground_from_graph
 
+    @property
+    def ground_key(self) -> int | None:
+        """The variable that is the map frame, once there is one."""
+        return None if self.datum is None else self._ground
+
     def fixes(self) -> tuple[MapFix, ...]:
         if self.datum is None:
             return ()

@@ -1,6 +1,6 @@
 """The records on disk.
 
-A journal is a SQLite database with `PRAGMA application_id` 0x7269534D ("riSM") and its version, now 2, in
+A journal is a SQLite database with `PRAGMA application_id` 0x7269534D ("riSM") and its version, now 3, in
 `PRAGMA user_version`. Rows are only ever added, to the one table `records`:
 
     seq     1, 2, 3... with no gaps: the order to apply them in
@@ -14,5 +14,6 @@ the `to` end. A `measurement` is a `Loop`, `Edge` or `Fix` of `model/inputs.py`,
 corrected poses are not stored, since they follow from the records. Nor are loops refused or repeated on arrival.
 
 Version 1 lacks the kinds `guess` and `noise_settings`, and the fields `assumed`, `from_sensor` and `to_sensor`, so its
-covariances count as stated. `test/mapping/journal` has a file of each version, which every later release must open.
+covariances count as stated. Versions 1 and 2 lack the field `algorithm`, so their maps are the default's.
+`test/mapping/journal` has a file of each version, which every later release must open.
 """

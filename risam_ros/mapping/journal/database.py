@@ -122,7 +122,7 @@ class Journal:
             self._path_cache.save(outline, latest)
 
     def _migrate(self) -> None:
-        """Version 2 only adds kinds of record and fields with defaults, so every row of version 1 stays as it is.
+        """Each version only adds kinds of record and fields with defaults, so every earlier row stays as it is.
 
         The number changes in the transaction that adds the first new rows: a kill leaves both done, or neither.
         """

@@ -19,6 +19,7 @@ class NewMap:
     planar: bool
     first_id: int
     """Ids of loops go on from map to map, so that an override meant for the old one cannot hit the new."""
+    algorithm: str = "default"
 
 
 @dataclass(frozen=True, slots=True)

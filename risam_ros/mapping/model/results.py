@@ -142,13 +142,18 @@ class Snapshot:
     doubts: tuple[Notice, ...] = ()
     """The warnings about the map that still stand. Each slip has one."""
     learnt: Mapping[str, float | str] = field(default_factory=dict)
-    """The values that were learnt from the data, by the name of the ROS parameter that would set them."""
+    """The values that were learnt from the data, by the name of the ROS parameter that would set them.
+
+    While the map is in doubt, so are these.
+    """
     slips: tuple[MapSlip, ...] = ()
     fixes: tuple[MapFix, ...] = ()
     odometry: OdometryLog | None = None
     """If the mapper was asked to keep it."""
     datum: Datum | None = None
     """None until GNSS has placed the map."""
+    notes: tuple[Notice, ...] = ()
+    """What is worth knowing about the input, and is no reason to distrust the map."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

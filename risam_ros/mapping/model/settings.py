@@ -9,6 +9,7 @@ from typing import Any
 
 from risam_ros.solver import InvalidParameterError
 
+ALGORITHMS = ("default", "paper")
 _GROUPS = ("keyframe", "odometry", "loop", "limits", "adapters")
 
 
@@ -50,6 +51,9 @@ def _setting(default: Any, meaning: str, unit: str = "", **limits: Any) -> Any:
 class Settings:
     """The attribute `keyframe_distance` is the parameter `keyframe.distance`, and so on for each group."""
 
+    algorithm: str = _setting(
+        "default", "`paper` runs riSAM as published, which learns nothing and is slower.", choices=ALGORITHMS
+    )
     budget_ms: float = _setting(50.0, "Solver time before it looks up to report and to take new messages.", "ms")
     planar: bool = _setting(False, "Solve in SE(2).")
     map_frame: str = _setting("map", "The frame of everything published.")

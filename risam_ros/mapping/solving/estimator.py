@@ -49,8 +49,9 @@ from .findings import Findings
 from .graph import Graph
 from .guesses import GuessJudge
 from .noise_model import NoiseModel
-from .pose_solver import PoseSolver
+from .pose_solver import PoseSolver, params_of
 from .thinning import PathThinner, thinned_lines
+from .uncertainty import pose_covariance
 
 _ANCHOR = np.eye(6) * 1e-6
 _READ_AT_ONCE = 4096
@@ -64,7 +65,7 @@ class Estimator:
 
     def __init__(self, start: NewMap, quarantine: Collection[int] = ()) -> None:
         self.number, self._planar = start.number, start.planar
-        self._solver = PoseSolver(quarantine=quarantine)
+        self._solver = PoseSolver(params_of(start.algorithm), quarantine)
         self._estimate = self._solver.risam.estimate
         self._queue: deque[Record] = deque()
         self._steps: Iterator[None] | None = None
@@ -78,6 +79,7 @@ class Estimator:
         self._noise_model = NoiseModel(start.planar)
         self._findings = Findings(self._solver, self.graph.stamp_of)
         self.doubts: tuple[Notice, ...] = ()
+        self.notes: tuple[Notice, ...] = ()
         self.learnt: Mapping[str, float | str] = {}
 
     def extend(self, records: Iterable[Record]) -> None:
@@ -119,6 +121,9 @@ class Estimator:
         pose, map_from_graph = self._estimate(keyframe), self.georeference.map_from_graph(self._estimate)
         return from_gtsam(pose if map_from_graph is None else map_from_graph.compose(to_pose3(from_gtsam(pose))))
 
+    def covariance_of(self, keyframe: int) -> Matrix | None:
+        return pose_covariance(self._solver.risam, keyframe, self.georeference.ground_key)
+
     def outline(self, between_parts: Callable[[], None] = lambda: None) -> Outline:
         """A large map is read in parts. `between_parts` may raise, to give up."""
         path, loops = self._thinner.ids(), self.graph.loops()
@@ -138,7 +143,8 @@ class Estimator:
         loops = sorted([*self.status_table.statuses.values(), *turned_away], key=lambda status: status.id)
         fixes, datum = self.georeference.fixes(), self.georeference.datum
         findings = self._findings.doubts(), self.learnt, self._findings.slips()
-        return Snapshot(self._planar, keyframes, edges, tuple(loops), *findings, fixes=fixes, datum=datum)
+        notes = self._findings.notes()
+        return Snapshot(self._planar, keyframes, edges, tuple(loops), *findings, fixes=fixes, datum=datum, notes=notes)
 
     def _rows(self, ids: Ids, between_parts: Callable[[], None] = lambda: None) -> Matrix:
         """The poses of these keyframes in the map frame."""
@@ -191,7 +197,7 @@ class Estimator:
         learnt = self._solver.risam.learnt_noise()
         self.georeference.level = self._noise_model.is_level(learnt)
         self.learnt = self._noise_model.parameters(learnt)
-        self.doubts = self._findings.report_changes(self.notices, self.learnt)
+        self.doubts, self.notes = self._findings.report_changes(self.notices, self.learnt)
 
     def _keyframe(self, k: Keyframe) -> Iterator[None]:
         pose, factor, hint = self._native(k.pose), None, None

@@ -1,12 +1,13 @@
-"""What the solver has found out about a map, in the user's terms: doubts, slips and learnt noise."""
+"""What the solver has found out about a map, in the user's terms: doubts, notes, slips and learnt noise."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
 from risam_ros import solver
-from risam_ros.mapping.model.notices import Fault, Notice, Notices, seconds
+from risam_ros.mapping.model.notices import Fault, Notice, Notices, is_in_doubt, named_ids, seconds
 from risam_ros.mapping.model.results import MapSlip
 
 from .pose_solver import PoseSolver
@@ -16,40 +17,48 @@ class Findings:
     def __init__(self, pose_solver: PoseSolver, stamp_of: Callable[[int], int] | None = None) -> None:
         """`stamp_of` gives a keyframe's time. Without it, places are named by their keys."""
         self._solver, self._stamp_of = pose_solver, stamp_of
-        self._told: set[str] = set()
+        self._told: set[tuple[Fault, str]] = set()
         self._told_learnt: Mapping[str, float | str] = {}
 
     def doubts(self) -> tuple[Notice, ...]:
         """Those that stand now, with one for each slip."""
         risam = self._solver.risam
-        return *filter(None, map(self._of_doubt, risam.doubts())), *map(self._of_slip, risam.slips())
+        return *self._notices(Fault.DOUBT, "the map is in doubt: ", risam.doubts()), *map(self._of_slip, risam.slips())
+
+    def notes(self) -> tuple[Notice, ...]:
+        return tuple(self._notices(Fault.NOTE, "", self._solver.risam.notes()))
 
     def slips(self) -> tuple[MapSlip, ...]:
         stamp_of = self._stamp_of or (lambda key: 0)
         ends = [(slip.from_key, slip.to_key) for slip in self._solver.risam.slips()]
         return tuple(MapSlip(a, b, stamp_of(a), stamp_of(b)) for a, b in ends)
 
-    def report_changes(self, notices: Notices, learnt: Mapping[str, float | str]) -> tuple[Notice, ...]:
-        """Say what has arisen or passed since the last call. Returns `doubts`."""
-        doubts = self.doubts()
-        standing = {doubt.cause: doubt for doubt in doubts}
-        for cause in sorted(standing.keys() - self._told):
-            notices.say(standing[cause].fault, standing[cause].text, cause)
-        for cause in sorted(self._told - standing.keys()):
+    def report_changes(
+        self, notices: Notices, learnt: Mapping[str, float | str]
+    ) -> tuple[tuple[Notice, ...], tuple[Notice, ...]]:
+        """Say what has arisen or passed since the last call. Returns `doubts` and `notes`."""
+        doubts, notes = self.doubts(), self.notes()
+        standing = {(notice.fault, notice.cause): notice for notice in (*doubts, *notes)}
+        for key in sorted(standing.keys() - self._told):
+            notices.add(standing[key])
+        for cause in sorted(cause for fault, cause in self._told - standing.keys() if fault is not Fault.NOTE):
             notices.say(Fault.DOUBT, f"later loops have settled the doubt ({cause})", f"settled {cause}", expected=True)
         self._told = set(standing)
-        if learnt and learnt != self._told_learnt:
+        if learnt and learnt != self._told_learnt and not is_in_doubt(doubts):
             self._told_learnt = learnt
             notices.say(Fault.LEARNT, f"learnt so far: {as_yaml(learnt)}", as_yaml(learnt), expected=True)
-        return doubts
+        return doubts, notes
 
-    def _of_doubt(self, doubt: solver.Doubt) -> Notice | None:
-        ids = self._solver.ids_of(doubt.factor_ids)
-        if doubt.factor_ids and not ids:
-            return None  # It is about an initial pose, which has notices of its own.
-        which = f"ids {ids[0]} to {ids[-1]}" if len(ids) > 3 else f"id {', '.join(map(str, ids))}"
-        text = f"the map is in doubt: {doubt.text}"
-        return Notice(Fault.DOUBT, f"{text} ({which})" if ids else text, doubt.concern.value)
+    def _notices(self, fault: Fault, opening: str, found: Iterable[solver.Doubt | solver.Note]) -> Iterator[Notice]:
+        seen = Counter[solver.Concern]()
+        for each in found:
+            ids = tuple(self._solver.ids_of(each.factor_ids))
+            if each.factor_ids and not ids:
+                continue  # It is about an initial pose, which has notices of its own.
+            seen[each.concern] += 1
+            cause = each.concern.value + (f" {seen[each.concern]}" if seen[each.concern] > 1 else "")
+            text = opening + each.text + (f" ({named_ids(ids)})" if ids else "")
+            yield Notice(fault, text, cause, expected=fault is Fault.NOTE, ids=ids)
 
     def _of_slip(self, slip: solver.Slip) -> Notice:
         a, b = (

@@ -8,10 +8,17 @@ from typing import Any
 import gtsam
 
 from risam_ros.mapping.model.results import Status
-from risam_ros.solver import Hint, RiSAM, RisamError, RiSAMParams, UpdateResult
+from risam_ros.mapping.model.settings import ALGORITHMS
+from risam_ros.solver import Hint, InvalidParameterError, RiSAM, RisamError, RiSAMParams, UpdateResult
 from risam_ros.solver.variables import factor_graph
 
 from .status_table import StatusTable
+
+
+def params_of(algorithm: str) -> RiSAMParams:
+    if algorithm not in ALGORITHMS:
+        raise InvalidParameterError(f"algorithm must be one of {', '.join(ALGORITHMS)}, not {algorithm!r}")
+    return RiSAMParams.paper() if algorithm == "paper" else RiSAMParams()
 
 
 class PoseSolver:

@@ -11,6 +11,7 @@ from risam_ros.formats.output.residuals import residuals_of
 from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.formats.output.trajectories import times_from_keys
 from risam_ros.mapping.model.geometry import Matrix
+from risam_ros.mapping.model.notices import is_in_doubt
 from risam_ros.mapping.model.pose_rows import compose, inverse, transform
 from risam_ros.mapping.model.settings import SPECS
 from risam_ros.offline.accuracy import Accuracy
@@ -44,7 +45,7 @@ def contents_of(
         "doubts": list(map(_encodable, doubts)),
         "warnings": [_encodable(text.removeprefix("warning: ")) for text in others if text.startswith("warning: ")],
         "notes": [_encodable(text.removeprefix("note: ")) for text in others if text.startswith("note: ")],
-        "learnt": [_learnt(name, value) for name, value in solved.learnt.items()],
+        "learnt": [_learnt(name, value) for name, value in solved.learnt.items() if not is_in_doubt(solved.doubts)],
         "planar": solved.poses.planar,
         "stamped": solved.stamps_ns is not None,
         "firstTime": first_ns / 1e9,

@@ -4,6 +4,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
 from risam_ros.mapping import Fault, Status
+from risam_ros.mapping.model.notices import is_in_doubt
 from risam_ros.mapping.solving.findings import as_yaml
 from risam_ros.ros.worker.supervisor import Supervisor
 
@@ -41,8 +42,9 @@ class Diagnostics:
             "update_ms_max": round(progress.update_ms[1], 3),
             "overruns": progress.overruns,
             "noise_scale": round(progress.noise_scale, 6),
-            "learnt": as_yaml(progress.learnt),
+            "learnt": as_yaml({} if is_in_doubt(progress.doubts) else progress.learnt),
             "doubts": " | ".join(map(str, progress.doubts)),
+            "notes": " | ".join(map(str, progress.notes)),
             "worker_restarts": self._supervisor.restarts,
             "warnings": self._log.warnings,
         }

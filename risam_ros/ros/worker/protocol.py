@@ -62,4 +62,5 @@ class Progress:
     datum: Datum | None = None
     notices: list[Notice] = field(default_factory=list)
     doubts: tuple[Notice, ...] = ()
+    notes: tuple[Notice, ...] = ()
     learnt: Mapping[str, float | str] = field(default_factory=dict)

@@ -161,6 +161,7 @@ class Worker:
             datum=estimator.georeference.datum,
             notices=estimator.notices.take(),
             doubts=estimator.doubts,
+            notes=estimator.notes,
             learnt=estimator.learnt,
         )
         self._connection.send(progress)

@@ -98,7 +98,7 @@ def overwrite(path, offset, data):
         (lambda path: overwrite(path, 8192, b"\xff" * 4096), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes().replace(b'"pose":[0.1', b'"pose":[0.9')), "checksum"),
         (lambda path: execute(path, "DELETE FROM records WHERE seq = 20"), "missing"),
-        (lambda path: execute(path, "PRAGMA user_version = 3"), "version 3, newer"),
+        (lambda path: execute(path, "PRAGMA user_version = 99"), "version 99, newer"),
         (lambda path: execute(path, "PRAGMA application_id = 0"), "not a risam_ros journal"),
     ],
     ids=["text", "one byte", "cut short", "bad page", "changed digit", "lost row", "newer", "another database"],
@@ -126,7 +126,7 @@ def test_a_directory_is_no_journal(tmp_path):
         Journal(tmp_path)
 
 
-@pytest.mark.parametrize(("version", "kinds"), [(1, 12), (2, 14)])
+@pytest.mark.parametrize(("version", "kinds"), [(1, 12), (2, 14), (3, 14)])
 def test_a_file_of_each_version_opens_and_can_be_continued(tmp_path, version, kinds):
     """Each holds every kind of record. Never make them again: they stand for those on users' disks."""
     path = Path(shutil.copy(Path(__file__).with_name(f"journal_v{version}.sqlite"), tmp_path))
@@ -136,7 +136,7 @@ def test_a_file_of_each_version_opens_and_can_be_continued(tmp_path, version, ki
     assert [k.key for k in keyed.keyframes] == [2**63 + i for i in range(5)]
     assert [(s.source, s.status) for s in keyed.loops] == [(Source.EDGE, Status.ACCEPTED)]
 
-    # In version 2 an initial pose has placed a second run, and that is the one to go on with.
+    # From version 2 on an initial pose has placed a second run, and that is the one to go on with.
     messages = odometry(40, drift=0)[30:] if version == 1 else odometry(2 * LAP + 40, 2 * LAP + 10, drift=0)[12:]
     record(path, messages, [loop(0, 36 if version == 1 else 2 * LAP + 36)])
     snapshot = solved(path)
@@ -176,8 +176,8 @@ def contents(path):
         return db.execute("PRAGMA user_version").fetchone()[0], db.execute("SELECT * FROM records").fetchall()
 
 
-def test_a_kill_at_any_step_of_the_migration_leaves_version_1_or_version_2_and_every_row(tmp_path):
-    before = ["PRAGMA journal_mode = WAL", "PRAGMA synchronous", "PRAGMA user_version = 2", "INSERT", "COMMIT"]
+def test_a_kill_at_any_step_of_the_migration_leaves_the_old_version_or_the_new_and_every_row(tmp_path):
+    before = ["PRAGMA journal_mode = WAL", "PRAGMA synchronous", "PRAGMA user_version = 3", "INSERT", "COMMIT"]
     steps, fixture = [*before, "PRAGMA journal_mode = DELETE"], Path(__file__).with_name("journal_v1.sqlite")
     paths = [Path(shutil.copy(fixture, tmp_path / f"{number}.db")) for number in range(len(steps))]
     _, rows = contents(paths[0])
@@ -186,10 +186,10 @@ def test_a_kill_at_any_step_of_the_migration_leaves_version_1_or_version_2_and_e
     assert statuses == [str(-signal.SIGKILL)] * len(steps)
     for path, step in zip(paths, steps, strict=True):
         version, now = contents(path)
-        assert (version, len(now) - len(rows)) == ((1, 0) if step in before else (2, 2))
+        assert (version, len(now) - len(rows)) == ((1, 0) if step in before else (3, 2))
         record(path, odometry(40, drift=0)[30:])
         version, now = contents(path)
-        assert version == 2 and now[: len(rows)] == rows and len(now) > len(rows) + 2
+        assert version == 3 and now[: len(rows)] == rows and len(now) > len(rows) + 2
 
 
 def test_a_version_1_file_stays_version_1_until_something_is_added(tmp_path):
