@@ -65,6 +65,14 @@
       # As rotation_sigma, for roll and pitch alone; 0 is the same. [rad]
       tilt_sigma: 0.0
 
+    tags:
+      # The TF frames of tags, as patterns like tag*:*, with commas between.
+      frames: ""
+      # Position noise of a tag at 1 m. It grows with the range, and in depth with its square. [m]
+      translation_sigma: 0.01
+      # Rotation noise of a tag at 1 m. It grows with the range. [rad]
+      rotation_sigma: 0.02
+
     adapters:
       # Take edges from this Kimera PoseGraph topic; empty is off.
       kimera_topic: ""

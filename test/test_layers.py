@@ -9,7 +9,12 @@ import pytest
 ROOT = Path(__file__).parents[1]
 RANKS = {
     "risam_ros": {"solver": 0, "mapping": 1, "formats": 2, "offline": 3, "ros": 4, "evaluation": 4, "cli": 5},
-    "risam_ros.mapping": {"model": 0, "intake": 1, "gnss": 1, "journal": 1, "building": 2, "solving": 2, "mapper": 3},
+    "risam_ros.mapping": {
+        "model": 0,
+        **dict.fromkeys(["intake", "gnss", "journal", "tags"], 1),
+        **dict.fromkeys(["building", "solving"], 2),
+        "mapper": 3,
+    },
 }
 
 

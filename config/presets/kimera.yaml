@@ -6,3 +6,5 @@
       kimera_topic: pose_graph_incremental
     keyframe:
       from_odom: false
+    # Kimera's ROS 1 wrapper always broadcasts map -> odom itself. ~/odometry and ~/path carry the result.
+    publish_tf: false

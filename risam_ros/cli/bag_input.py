@@ -46,7 +46,7 @@ def topics_and_settings(args: argparse.Namespace, bag: Bag) -> tuple[dict[str, s
     )
     if ADAPTERS.keys() & topics.values() and "keyframe.from_odom" not in parameters:
         settings = replace(settings, keyframe_from_odom=False)
-    if set(topics.values()) <= {"odom", TF_ODOMETRY, "initialpose"}:
+    if set(topics.values()) <= {"odom", TF_ODOMETRY, "initialpose"} and not settings.tags_frames:
         warn(["no topic with loops is in use, so the map is the odometry as it is"])
     return topics, settings
 

@@ -20,6 +20,7 @@ TOPIC_OPTIONS = {
     "fix": "sensor_msgs/NavSatFix",
     "kimera": "pose_graph_tools_msgs/PoseGraph",
     "rtabmap": "rtabmap_msgs/MapGraph",
+    "tf": "robot's own tf2_msgs/TFMessage",
 }
 _transcripts: list[list[str]] = []
 

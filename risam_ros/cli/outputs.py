@@ -49,6 +49,8 @@ class Outputs:
 
             with Bag(args.file) as bag:
                 self._cloud_topic = bag.named("cloud", args.cloud)
+        self.transform_topics: list[str] | None = None
+        """Those of the robot whose map this is."""
         self.accuracies: list[Accuracy] = []
         self.failure: FileError | None = None
         """Why --truth or --cloud came to nothing. The map is written all the same."""
@@ -81,7 +83,7 @@ class Outputs:
         from risam_ros.offline.cloud import ScanPlacer
 
         with Bag(self._args.file) as bag:
-            placer = ScanPlacer(bag, self._cloud_topic, solved)
+            placer = ScanPlacer(bag, self._cloud_topic, solved, self.transform_topics)
             with progress_bar("cloud", bag.count(placer.topics), "messages", bag.messages(placer.topics)) as bar:
                 count = write_cloud(path, placer.placed(bar), self._args.voxel or VOXEL_M)
         warn([*(text for text in bag.warnings() if text.startswith(f"{self._cloud_topic}: ")), *placer.warnings()])

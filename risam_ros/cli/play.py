@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
         _play(args, roles, total, lambda: graph_messages(graph, time.time_ns()))
     else:
         with Bag(args.file) as bag:
-            topics = bag.find_topics(chosen_topics(args), args.ros.remappings, settings)
+            topics = bag.find_topics(chosen_topics(args), args.ros.remappings, settings, with_transforms=True)
             say_topics("playing", bag, topics)
             roles = [each for role in topics.values() for each in _PLAYED_AS.get(role, [role])]
             _play(args, roles, bag.count(topics), lambda: bag.messages(topics))

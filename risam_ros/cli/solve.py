@@ -62,12 +62,15 @@ def run(args: argparse.Namespace) -> int:
     outputs = Outputs(args, kind)
 
     with transcribed() as messages:
-        solved = {"graph": _solve_graph, "bag": _solve_bag, "journal": _solve_journal}[kind](args)
+        if kind == "bag":
+            solved = _solve_bag(args, outputs)
+        else:
+            solved = _solve_graph(args) if kind == "graph" else _solve_journal(args)
         if not solved.poses:
             raise FileError.at(args.file, "it holds no usable odometry, so there is no map")
         warn(map(str, solved.doubts))
         for note in solved.notes:
-            say(f"note: {note}")
+            say(f"{'note' if note.expected else 'warning'}: {note}")
         if adrift := solved.adrift():
             poses = f"{len(adrift):,} poses (the first is {adrift[0]})"
             warn([f"no odometry or accepted loop ties {poses} to the first pose"])
@@ -90,7 +93,7 @@ def _solve_graph(args: argparse.Namespace) -> SolvedMap:
         return solve_graph(graph, params_of(args.algorithm or "default"), bar.update, _overrides(args))
 
 
-def _solve_bag(args: argparse.Namespace) -> SolvedMap:
+def _solve_bag(args: argparse.Namespace, outputs: Outputs) -> SolvedMap:
     from risam_ros.formats.bags.reader import Bag
     from risam_ros.offline.bag import solve_messages
 
@@ -111,7 +114,10 @@ def _solve_bag(args: argparse.Namespace) -> SolvedMap:
         settings = replace(settings, algorithm=args.algorithm or settings.algorithm)
         with progress_bar("solving", bag.count(topics), "messages", bag.messages(topics)) as bar:
             snapshot = solve_messages(bar, settings, notify, _overrides(args))
+        outputs.transform_topics = list(bag.transform_topics())
     warn(bag.warnings())
+    if settings.tags_frames and not snapshot.tags and not heard[Fault.TAG, "none"]:
+        warn([str(Notice(Fault.TAG, f"no tag was sighted with tags.frames ('{settings.tags_frames}')"))])
     warn(f"{count:,} times in all, first: {first[cause]}" for cause, count in heard.items() if count > 1)
     gc.collect()  # Frees the solver, whose parts refer to each other, before the writers need memory.
     return SolvedMap.from_snapshot(snapshot)

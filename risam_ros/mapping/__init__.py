@@ -6,7 +6,7 @@ from .model.errors import JournalError
 from .model.geometry import IDENTITY, Pose
 from .model.inputs import Edge, Fix, InitialPose, Input, Loop, Odometry, Transform, Unreadable
 from .model.notices import Fault, Notice
-from .model.results import Datum, LoopStatus, MapEdge, MapFix, MapKeyframe, MapSlip, Snapshot, Source, Status
+from .model.results import Datum, LoopStatus, MapEdge, MapFix, MapKeyframe, MapSlip, MapTag, Snapshot, Source, Status
 from .model.settings import Settings
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "MapFix",
     "MapKeyframe",
     "MapSlip",
+    "MapTag",
     "Mapper",
     "Notice",
     "Odometry",

@@ -26,8 +26,10 @@ _DEFAULTS = Settings()
 class ScanPlacer:
     """Each scan is placed whole, at the pose of its stamp: it is not deskewed."""
 
-    def __init__(self, bag: Bag, topic: str, solved: SolvedMap) -> None:
+    def __init__(self, bag: Bag, topic: str, solved: SolvedMap, transforms: Iterable[str] | None = None) -> None:
+        """`transforms` are the robot's TF topics. Unless given, they are those beside `topic`."""
         self._bag, self._topic = bag, topic
+        self._transforms = dict.fromkeys(bag.transform_topics(topic) if transforms is None else transforms, "tf")
         self._trajectory = solved.full_trajectory or _through_keyframes(solved)
         self._frames = FrameTree()
         self._left_out = Counter[str]()
@@ -84,7 +86,7 @@ class ScanPlacer:
         """
         first = next(self._bag.messages({self._topic: "cloud"}), None)
         frame, track = clean(first.message.header.frame_id) if first else "", self._trajectory.tracks[0]
-        topics = self._bag.transform_topics()
+        topics = self._transforms
         static = {topic: role for topic, role in topics.items() if topic.endswith("tf_static")}
         for entry in self._bag.messages(static):
             self._hear(entry)

@@ -8,26 +8,15 @@ from typing import Any
 import gtsam
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Point
-from rclpy.serialization import serialize_message
 from sensor_msgs.msg import NavSatFix, NavSatStatus
-from std_msgs.msg import ColorRGBA, Header
-from visualization_msgs.msg import Marker, MarkerArray
+from std_msgs.msg import Header
 
 from risam_ros.mapping import Datum, LoopStatus, Pose
 from risam_ros.mapping.intake.messages import pose_from
-from risam_ros.mapping.model.geometry import Matrix, from_gtsam, to_pose3
+from risam_ros.mapping.model.geometry import from_gtsam, to_pose3
 from risam_ros.mapping.model.results import Outline
 from risam_ros.msg import LoopStatus as LoopStatusMessage
 
-# Blue and vermilion from the Okabe-Ito palette, which colour-blind eyes tell apart.
-_STYLES = {
-    "accepted": (0.0, 0.447, 0.698, 1.0),
-    "rejected": (0.835, 0.369, 0.0, 0.7),
-    "slips": (0.8, 0.475, 0.655, 1.0),
-}
-_LINE_WIDTH_M = 0.05
-_PLACEHOLDER = (1.25e300, -2.5e300, 3.75e300)
 _CDR_HEADER = b"\0\1\0\0" if sys.byteorder == "little" else b"\0\0\0\0"
 
 
@@ -93,27 +82,6 @@ def path_bytes(outline: Outline, header: Header) -> bytes:
     first = _padded(head + stamps[0].tobytes() + frame, 8) + poses[0].tobytes()
     frames = np.tile(np.frombuffer(_padded(frame, 8), np.uint8), (len(poses) - 1, 1))
     return _CDR_HEADER + first + np.hstack([stamps[1:], frames, poses[1:]]).tobytes()
-
-
-def marker_bytes(outline: Outline, header: Header, with_slips: bool = False) -> bytes:
-    """A serialised `MarkerArray`: rclpy's own bytes for markers of one point each, with the real points spliced in."""
-    lines = (outline.accepted, outline.rejected, outline.slips)[: 3 if with_slips else 2]
-    data: bytes = serialize_message(MarkerArray(markers=[_line_list(name, header) for name in _STYLES][: len(lines)]))
-    for points in lines:
-        data = data.replace(_sequence(np.array([_PLACEHOLDER])), _sequence(points), 1)
-    return data
-
-
-def _line_list(namespace: str, header: Header) -> Marker:
-    colour = ColorRGBA(**dict(zip("rgba", _STYLES[namespace], strict=True)))
-    marker = Marker(header=header, ns=namespace, type=Marker.LINE_LIST, action=Marker.ADD, color=colour)
-    marker.scale.x = _LINE_WIDTH_M * (6 if namespace == "slips" else 1)
-    marker.points = [Point(**dict(zip("xyz", _PLACEHOLDER, strict=True)))]
-    return marker
-
-
-def _sequence(points: Matrix) -> bytes:
-    return struct.pack("=I", len(points)) + points.tobytes()
 
 
 def _padded(data: bytes, alignment: int) -> bytes:

@@ -120,14 +120,16 @@ def interfaces():
 
 def files():
     from risam_ros.cli.outputs import CLOUD, PICTURE, REPORT
+    from risam_ros.formats.output import tags_csv
     from risam_ros.formats.output.loops_csv import COLUMNS
-    from risam_ros.formats.output.map_directory import DATUM, FULL_TRAJECTORY, map_writers
+    from risam_ros.formats.output.map_directory import DATUM, FULL_TRAJECTORY, TAGS, map_writers
     from risam_ros.formats.output.solved_map import SolvedMap
     from risam_ros.mapping import Mapper
 
     yield from map_writers(SolvedMap.from_snapshot(Mapper().snapshot()), kitti=True)
-    yield from (DATUM, FULL_TRAJECTORY, CLOUD, PICTURE, REPORT)
+    yield from (DATUM, FULL_TRAJECTORY, TAGS, CLOUD, PICTURE, REPORT)
     yield from (f"loops.csv column {position} is {name}" for position, name in enumerate(COLUMNS))
+    yield from (f"tags.csv column {position} is {name}" for position, name in enumerate(tags_csv.COLUMNS))
 
 
 PARTS = (python, commands, launch, node, interfaces, files)

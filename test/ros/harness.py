@@ -42,9 +42,9 @@ def message_of(item):
     """The topic and the message for one of mapping's inputs."""
     if isinstance(item, mapping.Transform):
         link = TransformStamped(child_frame_id=item.child)
-        link.header.frame_id = item.parent
+        link.header.frame_id, link.header.stamp = item.parent, time_message(item.stamp_ns)
         write_pose(tuple(map(float, item.pose)), link.transform.translation, link.transform.rotation)
-        return "tf_static", TFMessage(transforms=[link])
+        return "tf" if item.stamp_ns and not item.is_static else "tf_static", TFMessage(transforms=[link])
     if isinstance(item, mapping.Fix):
         fix = NavSatFix(latitude=item.latitude, longitude=item.longitude, altitude=item.altitude)
         fix.header.stamp, fix.status.status = time_message(item.stamp_ns), 0 if item.has_fix else -1
@@ -68,6 +68,11 @@ def message_of(item):
     if item.covariance is not None:
         message.pose.covariance = np.array(item.covariance, float).ravel()
     return topic, message
+
+
+def _is_matched(publisher):
+    """The rig itself listens to tf."""
+    return publisher.get_subscription_count() > publisher.topic_name.endswith("/tf")
 
 
 def is_alive(pid):
@@ -134,7 +139,7 @@ class NodeProcess:
 class Rig(NodeProcess):
     """A node, a front end for it, and everything that it has published, in `heard` by topic."""
 
-    def __init__(self, parameters=None, arguments=(), on_start=lambda node: None):
+    def __init__(self, parameters=None, arguments=(), on_start=lambda node: None, sends_tf=False, unheard=()):
         super().__init__({"odometry.reliable": True} if parameters is None else parameters, arguments)
         on_start(self)
         self._context = rclpy.Context()
@@ -145,11 +150,12 @@ class Rig(NodeProcess):
         self.heard, self._sent, self._log_start = defaultdict(list), defaultdict(int), 0
         qos = {"tf_static": LATCHED}
         kinds = {"odom": Odometry, "loop_closure": LoopClosure, "edge": Edge, "fix": NavSatFix, "tf_static": TFMessage}
-        kinds["initialpose"] = PoseWithCovarianceStamped
+        kinds |= {"initialpose": PoseWithCovarianceStamped, **({"tf": TFMessage} if sends_tf else {})}
         self.publishers = {t: self.node.create_publisher(k, t, qos.get(t, RELIABLE)) for t, k in kinds.items()}
         outputs = {
             "risam/path": (PathMessage, LATCHED),
             "risam/markers": (MarkerArray, LATCHED),
+            "risam/annotations": (MarkerArray, LATCHED),
             "risam/loop_status": (LoopStatus, LATCHED),
             "risam/odometry": (Odometry, RELIABLE),
             "tf": (TFMessage, RELIABLE),
@@ -160,9 +166,9 @@ class Rig(NodeProcess):
             for topic, (kind, profile) in outputs.items()
         ]
         try:
-            matching = self.publishers.values()
+            matching = [publisher for topic, publisher in self.publishers.items() if topic not in unheard]
             self.wait_for(
-                lambda: all(p.get_subscription_count() for p in matching) and len(self.heard["diagnostics"]) > 1
+                lambda: all(map(_is_matched, matching)) and len(self.heard["diagnostics"]) > 1
             )
         except BaseException:
             self.close()
@@ -232,7 +238,7 @@ class Rig(NodeProcess):
     def forget(self):
         """Drop what has been heard and logged so far, but for the latest of each state."""
         for topic, messages in self.heard.items():
-            del messages[: -1 if topic in ("path", "markers", "diagnostics") else None]
+            del messages[: -1 if topic in ("path", "markers", "annotations", "diagnostics") else None]
         self._log_start = len(self.log)
 
     def logged(self, pattern):
@@ -243,6 +249,11 @@ class Rig(NodeProcess):
         pairs = self.heard["diagnostics"][-1].status[0].values
         texts = "learnt", "doubts", "notes"
         return {pair.key: pair.value if pair.key in texts else float(pair.value) for pair in pairs}
+
+    @property
+    def health(self):
+        status = self.heard["diagnostics"][-1].status[0]
+        return status.level, status.message
 
     @property
     def poses(self):

@@ -9,7 +9,8 @@ from visualization_msgs.msg import Marker, MarkerArray
 from risam_ros.mapping.intake.messages import pose_from, stamp_ns
 from risam_ros.mapping.model.geometry import to_pose3
 from risam_ros.mapping.model.results import Outline
-from risam_ros.ros.conversions import correct_odometry, marker_bytes, path_bytes, time_message
+from risam_ros.ros.conversions import correct_odometry, path_bytes, time_message
+from risam_ros.ros.markers import marker_bytes
 
 
 @pytest.mark.parametrize("size", [0, 1, 2, 6])

@@ -18,7 +18,7 @@ from .new_messages import odometry_message, pose_as_odometry
 from .storage.chunks import ZSTD_MAGIC, zstd
 from .storage.part import Channel
 from .storage.recording import METADATA, Recording, explained, open_recording
-from .topics import NO_TOPIC, TopicFinder, has_poses, listed
+from .topics import NO_TOPIC, TopicFinder, has_poses, is_static, listed
 
 TF_ODOMETRY = "tf and odom"
 """The role of a /tf that is also the source of odometry."""
@@ -42,6 +42,7 @@ class Bag:
         self.odometry_link: OdometryLink | None = None
         """Set by `find_topics`, if the odometry is to come from TF."""
         self._undecoded, self._lost = Counter[str](), Counter[str]()
+        self._transforms: list[str] | None = None
         self._used: set[str] = set()
         self._recording = Recording()
         self._channels: list[Channel] = []
@@ -58,36 +59,51 @@ class Bag:
         self._stack.close()
 
     def find_topics(
-        self, chosen: Mapping[str, str], preferred: Mapping[str, str] | None = None, settings: Settings | None = None
+        self,
+        chosen: Mapping[str, str],
+        preferred: Mapping[str, str] | None = None,
+        settings: Settings | None = None,
+        with_transforms: bool = False,
     ) -> dict[str, str]:
         """The role of each topic to read.
 
         A role in `chosen` gets that topic. Any other gets the one in `preferred` if the bag has it, or else its only
-        candidate. Bare poses or TF give the odometry where nothing else does.
+        candidate. Bare poses or TF give the odometry where nothing else does. TF is read if loops, fixes or tags need
+        it, or `with_transforms`.
         """
         finder, settings = TopicFinder(self.path, self._channels), settings or Settings()
-        frames = self.transform_topics()
-        moving = {topic: "tf" for topic in frames if not topic.endswith("_static")}
-        named = {topic: "tf" for topic in moving if clean(topic) == clean(chosen.get("odom", ""))}
+        chosen = dict(chosen)
+        own_tf = chosen.pop("tf", "")
+        groups = list(finder.transforms_by_namespace().values())
+        if own_tf:
+            groups = [] if own_tf == NO_TOPIC else [finder.transforms_beside(finder.named("tf", own_tf))]
+        moving = [[topic for topic in group if not is_static(topic)] for group in groups]
+        named = [[topic] for group in moving for topic in group if clean(topic) == clean(chosen.get("odom", ""))]
         from_tf = bool(named or (settings.odometry_tf_frame and "odom" not in chosen))
         roles = finder.find({**chosen, "odom": NO_TOPIC} if from_tf else chosen, preferred or {})
+        carriers: list[str] = []
         if from_tf or not (has_poses(roles) or "odom" in chosen):
-            roles |= self._other_odometry({} if from_tf else finder.poses(), named or moving, settings)
+            poses, carriers = self._other_odometry({} if from_tf else finder.poses(), named or moving, settings)
+            roles |= poses
         if not (has_poses(roles) or self.odometry_link):
             raise self._no_odometry()
-        # Transforms carry loops and fixes over to the body's frame.
         topics = {topic: role for role, topic in roles.items()}
         if guesses := finder.initial_poses((preferred or {}).get("initialpose", "initialpose")):
             topics.setdefault(guesses, "initialpose")
-        topics |= frames if roles.keys() & {"loop_closure", "fix"} else {}
-        return topics | dict.fromkeys(named or moving if self.odometry_link else (), TF_ODOMETRY)
+        source = next(iter(carriers or [topic for role, topic in roles.items() if has_poses([role])]))
+        self._transforms = next(iter(groups), []) if own_tf else finder.transforms_beside(source)
+        if with_transforms or settings.tags_frames or roles.keys() & {"loop_closure", "fix"}:
+            topics |= dict.fromkeys(self._transforms, "tf")
+        return topics | dict.fromkeys(carriers, TF_ODOMETRY)
 
     def named(self, role: str, name: str) -> str:
         """The bag's own spelling of a topic that the user gave for a role."""
         return TopicFinder(self.path, self._channels).named(role, name)
 
-    def transform_topics(self) -> dict[str, str]:
-        return dict.fromkeys(TopicFinder(self.path, self._channels).candidates("tf"), "tf")
+    def transform_topics(self, beside: str = "") -> dict[str, str]:
+        """One robot's TF: that which `find_topics` chose, or else that of the robot with the topic `beside`."""
+        finder = TopicFinder(self.path, self._channels)
+        return dict.fromkeys(finder.transforms_beside(beside) if self._transforms is None else self._transforms, "tf")
 
     def count(self, topics: Mapping[str, str]) -> int:
         return sum(channel.count for channel in self._channels if _has_role(channel, topics))
@@ -154,30 +170,42 @@ class Bag:
         # Only metadata.yaml says that each message is compressed, and it may be missing. CDR never begins so.
         return lambda data: store.deserialize_cdr(zstd.decompress(data) if data.startswith(ZSTD_MAGIC) else data, kind)
 
-    def _other_odometry(self, poses: dict[str, int], tf: Mapping[str, str], settings: Settings) -> dict[str, str]:
-        """A topic of bare poses, or else nothing, with `odometry_link` set if TF has one."""
+    def _links_on(self, topics: list[str], settings: Settings, is_needed: bool) -> LinkFinder:
         finder = LinkFinder(settings)
-        for count, (_, _, message) in enumerate(self._decoded(tf, Counter(), Counter()), 1):
+        for count, (_, _, message) in enumerate(self._decoded(dict.fromkeys(topics, "tf"), Counter(), Counter()), 1):
             for link in transforms_from(message):
                 finder.hear(link)
-            if count % _ENOUGH_TF == 0 and (poses or finder.candidates()):
+            if count % _ENOUGH_TF == 0 and (not is_needed or finder.candidates()):
                 break
+        return finder
+
+    def _other_odometry(
+        self, poses: dict[str, int], groups: list[list[str]], settings: Settings
+    ) -> tuple[dict[str, str], list[str]]:
+        """The role of a topic of bare poses, or else the group of TF topics that carries `odometry_link`."""
+        finders = [self._links_on(group, settings, not poses) for group in groups]
         # Beside an odom frame, poses in any other frame are some other node's corrected ones.
-        if odom_frames := {link.odom_frame for link in finder.named()}:
+        if odom_frames := {link.odom_frame for finder in finders for link in finder.named()}:
             poses = {topic: count for topic, count in poses.items() if self._frame_of(topic) in odom_frames}
         if len(poses) > 1:
             raise FileError.at(self.path, f"several topics could serve; choose with --odom TOPIC:{listed(poses)}")
         if poses:
-            return {"odom": next(iter(poses))}
-        links = finder.candidates()
+            return {"odom": next(iter(poses))}, []
+        found = [(group, links) for group, each in zip(groups, finders, strict=True) if (links := each.candidates())]
+        if len(found) > 1:
+            counts = self.unread({})
+            choices = listed({topic: counts[topic] for group, _ in found for topic in group})
+            raise FileError.at(self.path, f"several robots have their own TF; choose with --tf TOPIC:{choices}")
+        carriers, links = found[0] if found else ([], [])
+        heard = [link for finder in finders for link in finder.heard()]
         if len(links) > 1 or (settings.odometry_tf_frame and not links):
             raise FileError.at(
                 self.path,
                 f"{len(links) or 'no'} links in TF could be the odometry; choose one with -p odometry.tf_frame:=FRAME "
-                f"and -p odometry.body_frame:=FRAME. It has: {', '.join(map(str, links or finder.heard())) or 'none'}",
+                f"and -p odometry.body_frame:=FRAME. It has: {', '.join(map(str, links or heard)) or 'none'}",
             )
         self.odometry_link = links[0] if links else None
-        return {}
+        return {}, carriers
 
     def _frame_of(self, topic: str) -> str:
         messages = self._decoded({topic: "odom"}, Counter(), Counter())

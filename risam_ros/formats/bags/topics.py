@@ -46,6 +46,27 @@ class TopicFinder:
         poses = {c.topic for c in self._channels if c.message_type in POSE_TYPES}
         return {topic: count for topic, count in self._counts(role).items() if topic not in ours | poses}
 
+    def transforms_by_namespace(self) -> dict[str, list[str]]:
+        """Robots that each have their own TF topics may all use the same frame names, so these must not be mixed."""
+        groups: dict[str, list[str]] = {}
+        for topic in sorted(self.candidates("tf")):
+            groups.setdefault(namespace_of(topic), []).append(topic)
+        return groups
+
+    def transforms_beside(self, topic: str) -> list[str]:
+        """The moving and the static TF of the robot that has this topic, each from the nearest namespace around it."""
+        groups, own = self.transforms_by_namespace(), namespace_of(topic)
+        around = sorted((namespace for namespace in groups if own.startswith(namespace)), key=len, reverse=True)
+        if not around and len(groups) == 1:
+            (only,) = groups
+            is_anothers = any(other != topic and namespace_of(other).startswith(only) for other in self._counts("odom"))
+            around = [] if is_anothers else [only]
+        topics: list[str] = []
+        for static in (False, True):
+            found = ([each for each in groups[namespace] if is_static(each) == static] for namespace in around)
+            topics += next(filter(None, found), [])
+        return topics
+
     def poses(self) -> dict[str, int]:
         """The topics of bare poses that may be odometry, where nothing else is."""
         poses = {c.topic for c in self._channels if c.message_type in POSE_TYPES}
@@ -82,6 +103,15 @@ class TopicFinder:
             if ROLES.get(channel.message_type) == role and channel.count:
                 counts[channel.topic] += channel.count
         return counts
+
+
+def is_static(topic: str) -> bool:
+    return topic.endswith("_static")
+
+
+def namespace_of(topic: str) -> str:
+    """Such as `/robot1/`, or `/`."""
+    return f"/{topic.lstrip('/')}".rpartition("/")[0] + "/"
 
 
 def has_poses(roles: Iterable[str]) -> bool:

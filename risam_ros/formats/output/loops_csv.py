@@ -34,7 +34,7 @@ def write_loops(file: TextIO, solved: SolvedMap) -> None:
     writer.writerow(COLUMNS)
     for loop, metres, degrees in zip(solved.loops, residuals.metres.tolist(), residuals.degrees.tolist(), strict=True):
         ends = loop.key_from, loop.key_to, _time(loop.from_stamp_ns), _time(loop.to_stamp_ns)
-        verdict = loop.status, _number(loop.chi2), _as_text(loop.reason)
+        verdict = loop.status, _number(loop.chi2), as_text(loop.reason)
         writer.writerow((loop.id, *ends, *verdict, loop.kind, loop.line, _number(metres), _number(degrees)))
 
 
@@ -47,7 +47,7 @@ def _number(value: float) -> str:
 
 
 @lru_cache
-def _as_text(text: str) -> str:
+def as_text(text: str) -> str:
     """A reason may quote a frame name from a message, which a spreadsheet must not run as a formula."""
     text = " ".join(text.split())
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text

@@ -15,11 +15,12 @@ from risam_ros.mapping import Datum, Snapshot
 
 from .loops_csv import write_loops
 from .solved_map import SolvedMap
+from .tags_csv import write_tags
 from .trajectories import full_tum_lines, kitti_lines, tum_lines
 
 Writer = Callable[[Path], object]
 TRAJECTORY, FULL_TRAJECTORY = "trajectory.tum", "trajectory_full.tum"
-DATUM = "datum.yaml"
+DATUM, TAGS = "datum.yaml", "tags.csv"
 
 
 def save_map(directory: Path, snapshot: Snapshot) -> list[Path]:
@@ -43,6 +44,8 @@ def map_writers(solved: SolvedMap, kitti: bool = False) -> dict[str, Writer]:
         writers[FULL_TRAJECTORY] = lambda path: _write_lines(path, full_tum_lines(full))
     if datum := solved.datum:
         writers[DATUM] = lambda path: _write_lines(path, _datum_lines(datum))
+    if solved.tags:
+        writers[TAGS] = lambda path: write_tags(path, solved)
     has_symbols = solved.poses.ids.max(initial=0) >= 2**56
     if has_symbols and len(robots := keys_by_robot(solved.poses)) > 1:
         for robot, keys in robots.items():
@@ -61,9 +64,9 @@ def write_together(directory: Path, writers: Mapping[str, Writer]) -> list[Path]
             write(staging / name)
             with (staging / name).open("rb") as file:
                 os.fsync(file.fileno())
-        if TRAJECTORY in writers and DATUM not in writers:
-            # That of an earlier map would put this one in the wrong place.
-            (directory / DATUM).unlink(missing_ok=True)
+        for name in {DATUM, TAGS} - writers.keys() if TRAJECTORY in writers else ():
+            # Those of an earlier map would be taken for this one's.
+            (directory / name).unlink(missing_ok=True)
         return [(staging / name).replace(directory / name) for name in writers]
 
 

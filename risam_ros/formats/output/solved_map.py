@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from risam_ros.formats.graphs.rows import EdgeRows, Keys, PoseRows
-from risam_ros.mapping import Datum, LoopStatus, MapFix, MapSlip, Notice, Pose, Snapshot, Source, Status
+from risam_ros.mapping import Datum, LoopStatus, MapFix, MapSlip, MapTag, Notice, Pose, Snapshot, Source, Status
 from risam_ros.mapping.model.geometry import PLANAR_AXES, Matrix, rows_from_planar
 from risam_ros.mapping.model.odometry_log import OdometryLog
 from risam_ros.mapping.model.pose_rows import to_planar
@@ -59,6 +59,7 @@ class SolvedMap:
     full_trajectory: FullTrajectory | None = None
     datum: Datum | None = None
     notes: tuple[Notice, ...] = ()
+    tags: tuple[MapTag, ...] = ()
 
     def summary(self) -> str:
         """Such as `800 poses; 12 loops: 9 accepted, 3 rejected`."""
@@ -113,6 +114,7 @@ class SolvedMap:
             _full_trajectory(snapshot.odometry, keyframes) if snapshot.odometry else None,
             snapshot.datum,
             snapshot.notes,
+            snapshot.tags,
         )
 
 

@@ -4,7 +4,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import gtsam
 
@@ -34,7 +34,7 @@ from risam_ros.mapping.model.records import (
     Record,
 )
 from risam_ros.mapping.model.results import LoopStatus, Status, status_of
-from risam_ros.mapping.model.settings import Settings
+from risam_ros.mapping.model.settings import Settings, is_tag
 from risam_ros.solver import InvalidParameterError, UnknownIdError
 
 from .frames import FrameTree
@@ -47,8 +47,12 @@ from .odometry.continuity import Continuity, Rewind
 from .odometry.keyed import KeyedOdometry
 from .odometry.keyframes import Keyframes
 from .odometry.recorder import OdometryRecorder
+from .odometry.two_publishers import TwoPublishers
+from .tags.passes import Passes
+from .tags.sightings import Sightings
 
 REMEMBERED_REFUSALS = 10_000
+_ON_ODOM, _ON_TF = "in the odometry", "on the odometry's link in TF"
 
 
 @dataclass(frozen=True, slots=True)
@@ -161,6 +165,23 @@ class GraphBuilder:
     def waiting(self) -> int:
         return len(self._waiting.measurements)
 
+    @property
+    def awaits_transforms(self) -> bool:
+        """Whether it matters that TF is heard before the odometry runs on."""
+        return bool(self._settings.tags_frames) or self._waiting.awaits_transforms
+
+    @property
+    def two_publishers(self) -> Notice | None:
+        """Set while two nodes take turns with the odometry, as messages or as its link in TF."""
+        for where, check in self._publishers.items():
+            if apart_m := check.apart_m:
+                text = (
+                    f"two publishers alternate {where}: the pose flips between two tracks, now {apart_m:.2f} m apart; "
+                    "stop one of them, or give it its own topic and frames"
+                )
+                return Notice(Fault.TWO_SOURCES, text, "publishers")
+        return None
+
     def _clear(self) -> None:
         self._recorded_noise = NoiseSettings()
         self.keyframes = Keyframes(self._settings, self._noise, self._notices, self._emit)
@@ -170,6 +191,9 @@ class GraphBuilder:
         self.guesses = Guesses(self._settings, self.keyframes, clock, self._notices, self._emit)
         self._continuity = Continuity(self._settings, self._notices, self.keyframes.odometry_buffer, clock)
         self._attacher = Attacher(self._settings, self.keyframes, self.frames, clock, self._noise, self._notices)
+        self._passes = Passes(self._settings, self.keyframes, self.frames, self._notices)
+        self._sightings = Sightings(self._settings, self.keyframes, self._noise)
+        self._publishers = {_ON_TF: TwoPublishers(), _ON_ODOM: TwoPublishers()}
         self._waiting = WaitingRoom()
         self._due: deque[int] = deque()
         self._since_time_went_back: deque[Measurement] = deque(maxlen=self._settings.limits_waiting)
@@ -200,8 +224,11 @@ class GraphBuilder:
             self.keyframes.apply(record)
             self._keyed.apply(record)
             self.guesses.apply(record)
+            self._sightings.apply(record)
 
     def _odometry(self, message: Odometry) -> None:
+        if not flaw_of(message.pose):
+            self._check_publishers(_ON_ODOM, message)
         for outcome in self._continuity.sort(message):
             if isinstance(outcome, Rewind):
                 self._begin_again(f"odom: {outcome.reason}", [*outcome.messages, *self._since_time_went_back])
@@ -213,6 +240,14 @@ class GraphBuilder:
                 self._due.extend(self._waiting.due_by_time(self.keyframes.is_ahead))
         if not self._continuity.may_rewind:
             self._since_time_went_back.clear()
+        for tag, detections in self._passes.finished() if self._settings.tags_frames else ():
+            for record in self._sightings.records_of(tag, detections, self._next_id):
+                self._emit(record)
+
+    def _check_publishers(self, where: str, message: Odometry | Transform) -> None:
+        self._publishers[where].add(message.stamp_ns, message.pose)
+        if notice := self._publishers[where].apart_m and self.two_publishers:
+            self._notices.say_once(notice.fault, notice.text, notice.cause)
 
     def _begin_again(self, reason: str, again: Iterable[Input]) -> None:
         kept = "the old one stays in the journal" if self._settings.journal else "with no journal, the old one is gone"
@@ -250,10 +285,13 @@ class GraphBuilder:
         parent, child = clean(link.parent), clean(link.child)
         if flaw := flaw_of(link.pose):
             self._notices.say(Fault.BAD_MESSAGE, f"TF: {parent} -> {child} {flaw}; ignored", "tf")
+        elif not link.is_static and is_tag(child, self._settings):
+            self._passes.hear(link)
         elif parent != child:
-            if not link.stamp_ns:
-                link = replace(link, stamp_ns=(self.keyframes.odometry_buffer.latest_ns or 0) + 1, is_static=True)
-            if self.frames.add(link):
+            buffer = self.keyframes.odometry_buffer
+            if buffer.frames and {parent, child} == {buffer.frames.odom_frame, buffer.frames.body_frame}:
+                self._check_publishers(_ON_TF, link)
+            if self.frames.add(link, (buffer.latest_ns or 0) + 1):
                 self._due.extend(self._waiting.due_by_frame())
             self._due.extend(self._waiting.due_soon())
 

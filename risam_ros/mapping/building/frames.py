@@ -6,12 +6,14 @@ import gtsam
 
 from risam_ros.mapping.model.geometry import normalised
 from risam_ros.mapping.model.inputs import Transform, clean
+from risam_ros.mapping.model.notices import seconds
 
 from .link_history import LinkHistory
 
+USUAL_BODY_FRAME = "base_link"
 MOST_FRAMES = 10_000
 MOST_SPARE_POSES = 300_000
-"""What is kept, in all, of the links that no measurement has used: about 22 MB. Wheels would fill any memory."""
+"""What is kept, in all, of the links that no measurement has used: about 19 MB. Wheels would fill any memory."""
 
 
 class Mount(NamedTuple):
@@ -32,8 +34,20 @@ class Mount(NamedTuple):
             ends.append(shared_from_end)
         return ends[0].between(ends[1])
 
-    def is_behind(self, stamp_ns: int) -> bool:
-        return any(link.is_behind(stamp_ns) for links in self for link in links)
+    @property
+    def links(self) -> tuple[LinkHistory, ...]:
+        return *self.above_body, *self.above_sensor
+
+    def awaited_until(self, stamp_ns: int) -> int | None:
+        """If TF's messages for that time may still be on the way, the time at which to give up."""
+        return max(filter(None, (link.awaited_until(stamp_ns) for link in self.links)), default=None)
+
+    def why_unknown(self, stamp_ns: int) -> str:
+        """For a time at which `at` gives None."""
+        link = next(link for link in self.links if link.at(stamp_ns) is None)
+        if (heard_ns := link.last_heard_before(stamp_ns)) is None:
+            return f"its sensor moves, and TF never told where it was at {seconds(stamp_ns)}"
+        return f"TF's link {link} went silent at {seconds(heard_ns)}, and is not known at {seconds(stamp_ns)}"
 
 
 class FrameTree:
@@ -41,15 +55,21 @@ class FrameTree:
         self._links: dict[str, LinkHistory] = {}
         self._added = 0
 
-    def add(self, link: Transform) -> bool:
-        """Returns whether the tree's shape changed. The link's pose must have no flaw."""
+    def add(self, link: Transform, now_ns: int = 0) -> bool:
+        """Returns whether the tree's shape changed. The pose must have no flaw. With no stamp, it holds from now."""
         parent, child = clean(link.parent), clean(link.child)
         before = self.parent_of(child)
         if before is None and len(self._links) >= MOST_FRAMES:
             return False
         if before != parent:
-            self._links[child] = LinkHistory(parent)
-        self._links[child].add(link.stamp_ns, normalised(link.pose), link.is_static)
+            self._links[child] = LinkHistory(parent, child)
+        history, pose = self._links[child], normalised(link.pose)
+        if link.is_static:
+            history.set_static(pose)
+        elif link.stamp_ns:
+            history.add(link.stamp_ns, pose)
+        else:
+            history.hold_from(now_ns, pose)
         self._added += 1
         if self._added % (MOST_SPARE_POSES // 30) == 0:
             self._make_room()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from risam_ros.mapping.model.geometry import Pose, flaw_of, from_gtsam, to_pose3
 from risam_ros.mapping.model.inputs import Odometry, Transform, clean
-from risam_ros.mapping.model.settings import Settings
+from risam_ros.mapping.model.settings import Settings, is_tag
 
 _TRAVEL_M = 0.05
 _FIXED_FRAMES = ("map", "world", "earth")
@@ -37,12 +37,13 @@ class LinkFinder:
     def __init__(self, settings: Settings) -> None:
         self._odom, self._body = clean(settings.odometry_tf_frame), clean(settings.odometry_body_frame)
         self._fixed = (*_FIXED_FRAMES, settings.map_frame)
+        self._settings = settings
         self._first: dict[tuple[str, str], Pose] = {}
         self._travelled: set[tuple[str, str]] = set()
 
     def hear(self, link: Transform) -> None:
         ends = clean(link.parent), clean(link.child)
-        if ends in self._first or len(self._first) < _MOST_LINKS:
+        if ends in self._first or (len(self._first) < _MOST_LINKS and not is_tag(ends[1], self._settings)):
             first = self._first.setdefault(ends, link.pose)
             if math.dist(first[:3], link.pose[:3]) > _TRAVEL_M:
                 self._travelled.add(ends)

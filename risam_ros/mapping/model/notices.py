@@ -24,6 +24,7 @@ class Fault(StrEnum):
     INITIAL_POSE = "initial-pose"
     FRAME = "frame"
     GNSS = "gnss"
+    TAG = "tag"
     TWO_SOURCES = "two-sources"
     SILENCE = "silence"
     QOS = "qos"

@@ -141,6 +141,19 @@ class Guess:
     keyframe_from_body: Pose
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Sighting:
+    """A tag as one pass of the robot saw it, from a keyframe. The covariance is in the tag's frame."""
+
+    tag: str
+    stamp_ns: int
+    keyframe_id: int
+    pose: Pose
+    covariance: Matrix
+    loop_id: int | None
+    """The loop that ties it to an earlier sighting."""
+
+
 @dataclass(frozen=True, slots=True)
 class NoiseSettings:
     """How the covariances that follow are to be read. A map begins with these defaults."""
@@ -155,5 +168,5 @@ class NoiseSettings:
 
 
 GraphRecord = Keyframe | Link | Dated | AttachedLoop
-SolverRecord = NewMap | NoiseSettings | GraphRecord | Received | AttachedFix | Dismissed | Override | Guess
+SolverRecord = NewMap | NoiseSettings | GraphRecord | Received | AttachedFix | Dismissed | Override | Guess | Sighting
 Record = SolverRecord | Track | Sample | Correction

@@ -129,6 +129,17 @@ class MapSlip:
 
 
 @dataclass(frozen=True, slots=True)
+class MapTag:
+    """A place where a tag was seen. One that was moved, or whose id is used twice, has several."""
+
+    frame: str
+    pose: Pose
+    """In the map frame."""
+    last_stamp_ns: int
+    """When it was last seen there."""
+
+
+@dataclass(frozen=True, slots=True)
 class Snapshot:
     """The whole map at one moment. Its sequences are tuples, unless a compact one was asked for."""
 
@@ -154,6 +165,7 @@ class Snapshot:
     """None until GNSS has placed the map."""
     notes: tuple[Notice, ...] = ()
     """What is worth knowing about the input, and is no reason to distrust the map."""
+    tags: tuple[MapTag, ...] = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -168,3 +180,6 @@ class Outline:
     rejected: Matrix
     slips: Matrix = field(default_factory=lambda: np.empty((0, 3)))
     """The two ends of each stretch where the odometry slipped."""
+    doubted: Matrix = field(default_factory=lambda: np.empty((0, 3)))
+    """The two ends of each loop that a doubt names."""
+    tags: tuple[MapTag, ...] = ()

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from fnmatch import fnmatchcase
 from typing import Any
 
 from risam_ros.solver import InvalidParameterError
 
 ALGORITHMS = ("default", "paper")
-_GROUPS = ("keyframe", "odometry", "loop", "limits", "adapters")
+_GROUPS = ("keyframe", "odometry", "loop", "limits", "adapters", "tags")
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,14 @@ class Settings:
     )
     loop_tilt_sigma: float = _setting(0.0, "As `rotation_sigma`, for roll and pitch alone; 0 is the same.", "rad")
 
+    tags_frames: str = _setting("", "The TF frames of tags, as patterns like `tag*:*`, with commas between.")
+    tags_translation_sigma: float = _setting(
+        0.01, "Position noise of a tag at 1 m. It grows with the range, and in depth with its square.", "m", least=1e-6
+    )
+    tags_rotation_sigma: float = _setting(
+        0.02, "Rotation noise of a tag at 1 m. It grows with the range.", "rad", least=1e-6
+    )
+
     adapters_kimera_topic: str = _setting("", "Take edges from this Kimera `PoseGraph` topic; empty is off.")
     adapters_rtabmap_topic: str = _setting("", "Take edges from this RTAB-Map `MapGraph` topic; empty is off.")
 
@@ -134,6 +143,10 @@ class Settings:
 
 def _ros_name(attribute: str) -> str:
     return attribute.replace("_", ".", 1) if attribute.split("_")[0] in _GROUPS else attribute
+
+
+def is_tag(frame: str, settings: Settings) -> bool:
+    return any(fnmatchcase(frame, pattern.lstrip("/")) for pattern in settings.tags_frames.replace(",", " ").split())
 
 
 def is_first_guess(value: object) -> bool:

@@ -41,9 +41,11 @@ from risam_ros.mapping.model.records import (
     Override,
     Received,
     Record,
+    Sighting,
 )
 from risam_ros.mapping.model.results import LoopStatus, Outline, Snapshot, Status, status_of
 from risam_ros.mapping.model.tables import Ids
+from risam_ros.mapping.tags.survey import TagSurvey
 
 from .findings import Findings
 from .graph import Graph
@@ -76,6 +78,7 @@ class Estimator:
         self.georeference = Georeference(start.planar, self.notices, self._solver.status_table.statuses)
         self.status_table = self._solver.status_table
         self.guesses = GuessJudge(self.graph, self._solver, self.notices, start.planar, self._rows, self._between)
+        self.tags = TagSurvey(self.status_table.statuses, self._rows, self.notices)
         self._noise_model = NoiseModel(start.planar)
         self._findings = Findings(self._solver, self.graph.stamp_of)
         self.doubts: tuple[Notice, ...] = ()
@@ -130,10 +133,12 @@ class Estimator:
         ends, standing = np.column_stack([loops.from_ids, loops.to_ids]), self.status_table.of(loops.loop_ids)
         accepted, rejected = (thinned_lines(ends[standing == s]).ravel() for s in (Status.ACCEPTED, Status.REJECTED))
         slips = np.array([(slip.from_id, slip.to_id) for slip in self._findings.slips()], np.int64).ravel()
-        ids, places = np.unique(np.concatenate([path, accepted, rejected, slips]), return_inverse=True)
+        doubted = thinned_lines(ends[np.isin(loops.loop_ids, [i for doubt in self.doubts for i in doubt.ids])]).ravel()
+        ids, places = np.unique(np.concatenate([path, accepted, rejected, slips, doubted]), return_inverse=True)
         rows = self._rows(ids, between_parts)
-        poses, *lines = np.split(rows[places], np.cumsum([len(path), len(accepted), len(rejected)]))
-        return Outline(self.graph.keyframes["stamp_ns"][path], poses, *(points[:, :3] for points in lines))
+        poses, *lines = np.split(rows[places], np.cumsum([len(path), len(accepted), len(rejected), len(slips)]))
+        stamps_ns, points = self.graph.keyframes["stamp_ns"][path], [each[:, :3] for each in lines]
+        return Outline(stamps_ns, poses, points[0], points[1], points[2], points[3], self.tags.placed())
 
     def snapshot(self, turned_away: Iterable[LoopStatus] = ()) -> Snapshot:
         """Its keyframes and edges are tables."""
@@ -143,8 +148,11 @@ class Estimator:
         loops = sorted([*self.status_table.statuses.values(), *turned_away], key=lambda status: status.id)
         fixes, datum = self.georeference.fixes(), self.georeference.datum
         findings = self._findings.doubts(), self.learnt, self._findings.slips()
-        notes = self._findings.notes()
-        return Snapshot(self._planar, keyframes, edges, tuple(loops), *findings, fixes=fixes, datum=datum, notes=notes)
+        tags = self.tags.placed()
+        notes = (*self._findings.notes(), *self.tags.warnings)
+        return Snapshot(
+            self._planar, keyframes, edges, tuple(loops), *findings, fixes=fixes, datum=datum, notes=notes, tags=tags
+        )
 
     def _rows(self, ids: Ids, between_parts: Callable[[], None] = lambda: None) -> Matrix:
         """The poses of these keyframes in the map frame."""
@@ -187,6 +195,9 @@ class Estimator:
             yield from self._take(self.georeference.override(record.id, record.accept))
         elif isinstance(record, Guess):
             yield from self.guesses.add(record)
+        elif isinstance(record, Sighting):
+            self.tags.add(record)
+            self._solver.version += 1
         elif isinstance(record, NoiseSettings):
             self._noise_model.settings = record
         self.guesses.report_changes()

@@ -3,7 +3,7 @@
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from risam_ros.mapping import Fault, Status
+from risam_ros.mapping import Fault, Notice, Status
 from risam_ros.mapping.model.notices import is_in_doubt
 from risam_ros.mapping.solving.findings import as_yaml
 from risam_ros.ros.worker.supervisor import Supervisor
@@ -13,6 +13,7 @@ from .journal_writer import JournalWriter
 from .log import NoticeLog
 
 PERIOD_S = 0.5
+_FAILURES_TO_AN_ERROR = 3
 
 
 class Diagnostics:
@@ -24,7 +25,7 @@ class Diagnostics:
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._overruns = 0
 
-    def publish(self, backlog: int) -> None:
+    def publish(self, backlog: int, silence: str, two_publishers: Notice | None) -> None:
         progress, received = self._supervisor.progress, self._inputs.received
         values = {
             "odometry_received": received["odom"],
@@ -46,17 +47,27 @@ class Diagnostics:
             "doubts": " | ".join(map(str, progress.doubts)),
             "notes": " | ".join(map(str, progress.notes)),
             "worker_restarts": self._supervisor.restarts,
+            "rebuilt": round(self._supervisor.rebuilt, 3),
+            "set_aside": self._supervisor.set_aside,
             "warnings": self._log.warnings,
         }
         level, message = DiagnosticStatus.OK, "mapping"
         if self._journal_writer.failure:
             level, message = DiagnosticStatus.ERROR, self._journal_writer.failure
-        elif self._inputs.silent:
-            level, message = DiagnosticStatus.WARN, "no odometry"
+        elif self._supervisor.failures >= _FAILURES_TO_AN_ERROR:
+            level, message = DiagnosticStatus.ERROR, "the solver's process keeps failing, so the map stands still"
+        elif (rebuilt := self._supervisor.rebuilt) < 1:
+            level, message = DiagnosticStatus.WARN, f"rebuilding the map from its records: {rebuilt:.0%}"
+        elif silence:
+            level, message = DiagnosticStatus.WARN, silence
+        elif two_publishers:
+            level, message = DiagnosticStatus.WARN, two_publishers.text
         elif doubt := next((each for each in progress.doubts if each.fault is Fault.DOUBT), None):
             level, message = DiagnosticStatus.WARN, doubt.text
         elif progress.overruns > self._overruns:
             level, message = DiagnosticStatus.WARN, "the solver overran its budget"
+        elif not progress.keyframes:
+            level, message = DiagnosticStatus.WARN, "no keyframe yet"
         self._overruns = progress.overruns
         status = DiagnosticStatus(level=level, name=self._name.rsplit("/")[-1], message=message, hardware_id=self._name)
         status.values = [KeyValue(key=key, value=str(value)) for key, value in values.items()]

@@ -1,4 +1,4 @@
-"""The node's subscriptions, which warn with the likely cause when no messages arrive."""
+"""The node's subscriptions, which count what arrives and warn of what is lost on the way."""
 
 import time
 from collections import Counter
@@ -27,7 +27,6 @@ class Inputs:
         self._subscriptions: dict[str, Any] = {}
         self._callbacks: dict[str, Callable[[Any], None]] = {}
         self._heard_at = time.monotonic()
-        self._said_silent = False
         self.received: Counter[str] = Counter()
         self.lost = 0
 
@@ -64,25 +63,15 @@ class Inputs:
         publishers = self._node.get_publishers_info_by_topic(self._subscriptions[topic].topic_name)
         return {publisher.topic_type.split("/")[-1] for publisher in publishers}
 
+    def type_of(self, topic: str) -> str:
+        return str(self._subscriptions[topic].msg_type.__name__)
+
     def heard_poses(self) -> None:
-        self._heard_at, self._said_silent = time.monotonic(), False
+        self._heard_at = time.monotonic()
 
     @property
     def silent(self) -> bool:
         return time.monotonic() - self._heard_at > SILENCE_S
-
-    def check(self) -> None:
-        if self.silent and not self._said_silent:
-            self._said_silent = True
-            topics = " or on ".join(self._describe(self._subscriptions[topic]) for topic in ("odom", "edge"))
-            self._say(Notice(Fault.SILENCE, f"no odometry for {SILENCE_S:g} s: nothing heard on {topics}"))
-
-    def _describe(self, subscription: Any) -> str:
-        publishers = self._node.get_publishers_info_by_topic(subscription.topic_name)
-        wanted = subscription.msg_type.__name__
-        if others := sorted({p.topic_type for p in publishers if p.topic_type.split("/")[-1] != wanted}):
-            return f"{subscription.topic_name} (published as {', '.join(others)}, where {wanted} is needed)"
-        return f"{subscription.topic_name} ({len(publishers) or 'no'} publisher{'' if len(publishers) == 1 else 's'})"
 
     def _mismatch(self, topic: str, name: str, policy: Any) -> None:
         which = policy.name.removeprefix("RMW_QOS_POLICY_").lower()

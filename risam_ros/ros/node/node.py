@@ -29,8 +29,10 @@ from .journal_writer import JournalWriter
 from .log import NoticeLog
 from .odometry_source import OdometrySource
 from .parameters import declare_settings
+from .pose_publisher import PosePublisher
 from .publishers import MapPublishers
 from .services import Services
+from .silence import Silence
 
 _CLOCK_SKEW_NS = 60_000_000_000
 _CHORE_S = 0.002
@@ -53,7 +55,7 @@ class RisamNode:
         self._clock_checked = False
 
         self._odometry = node.create_publisher(Odometry, "~/odometry", 10_000)
-        self._publishers = MapPublishers(node, settings.map_frame)
+        self._publishers = MapPublishers(node, settings)
         if journal and (outline := journal.cached_outline()):
             self._publishers.publish_outline(outline)
         self._supervisor = Supervisor(settings, journalled, self._on_progress, say)
@@ -61,6 +63,7 @@ class RisamNode:
         # This reads the whole journal, so the cached path and the worker go first.
         self._builder = GraphBuilder(settings, journalled or ())
         self._broadcaster = broadcaster.Broadcaster(node, settings, self._builder, say)
+        self._pose = PosePublisher(node, settings, self._builder)
         self._journal_writer = JournalWriter(journal, self._supervisor.send, say)
         cleanup.callback(self._journal_writer.close)
         self._services = Services(node, settings, self._builder, self._journal_writer, self._supervisor, self._dispatch)
@@ -70,6 +73,7 @@ class RisamNode:
         )
         self._dispatch()
         self._subscribe()
+        self._silence = Silence(node, self._inputs, settings, say)
         # QoS events are rare, and there are some twenty sources of them.
         self._events = Gate()
         for source in node.waitables:
@@ -101,7 +105,7 @@ class RisamNode:
         subscribe(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, reliable=True)
         adapters.subscribe(self._inputs, self._settings, self.feed, lambda: self._builder.map_number)
         moving = QoSProfile(depth=500, reliability=ReliabilityPolicy.BEST_EFFORT)
-        if self._settings.odometry_tf_frame and self._settings.odometry_reliable:
+        if (self._settings.odometry_tf_frame or self._settings.tags_frames) and self._settings.odometry_reliable:
             moving = QoSProfile(depth=DEPTH)
         static = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         # A robot's /tf is busy and seldom urgent here, so it is read on the tick, behind a gate that stays shut.
@@ -113,12 +117,15 @@ class RisamNode:
     def _on_odometry(self, message: Any) -> None:
         self._inputs.heard_poses()
         self._take_correction()
+        if self._builder.awaits_transforms and not self._source.link:
+            drain(self._tf, self._on_transforms, broadcaster.PERIOD_S if self._settings.odometry_reliable else _CHORE_S)
         odometry = messages.odometry_from(message)
         self._builder.add(odometry, 0.0)
         if (map_from_odom := self._builder.correction_for(odometry)) is not None:
             map_from_body = correct_odometry(message, map_from_odom, self._settings.map_frame)
             self._odometry.publish(message)
             self._broadcaster.on_odometry(odometry.stamp_ns, map_from_body)
+            self._pose.on_odometry(odometry, map_from_body)
             self._check_clock(odometry.stamp_ns)
         self._builder.attach_due(_CHORE_S)
         self._dispatch()
@@ -136,6 +143,8 @@ class RisamNode:
         """Runs in the supervisor's thread, which may publish but must leave the builder alone."""
         if progress.newest:
             self._corrections.append(progress)
+        if progress.covariance:  # It is asked for only once the node is whole.
+            self._pose.on_progress(progress)
         if progress.outline and self._journal:
             self._journal.cache_outline(progress.map_number, progress.outline)
         self._publishers.publish(progress)
@@ -172,8 +181,11 @@ class RisamNode:
 
     def _check(self) -> None:
         self._events.open_for(broadcaster.PERIOD_S)
-        self._inputs.check()
-        self._diagnostics.publish(self._backlog())
+        self._silence.check(self._source.links_heard)
+        self._supervisor.want_covariance(is_heard := self._pose.is_heard)
+        if not is_heard:
+            self._pose.forget()
+        self._diagnostics.publish(self._backlog(), self._silence.complaint, self._builder.two_publishers)
 
     def _check_clock(self, odometry_ns: int) -> None:
         if self._clock_checked or not self._settings.publish_tf:

@@ -62,6 +62,9 @@ class OdometrySource:
             if self._settings.odometry_tf_frame or time.monotonic() - self._unpublished_since > PATIENCE_S:
                 self._try_tf(self._finder.candidates())
 
+    def links_heard(self) -> list[str]:
+        return self._finder.heard() if self._finder else []
+
     def _try_tf(self, links: list[OdometryLink]) -> None:
         if len(links) > 1:
             text = (

@@ -9,20 +9,26 @@ from sensor_msgs.msg import NavSatFix
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
-from risam_ros.mapping import Datum, LoopStatus, Status
+from risam_ros.mapping import Datum, LoopStatus, Settings, Status
 from risam_ros.mapping.model.results import Outline
 from risam_ros.msg import LoopStatus as LoopStatusMessage
-from risam_ros.ros.conversions import datum_message, marker_bytes, path_bytes, status_message
+from risam_ros.ros.conversions import datum_message, path_bytes, status_message
+from risam_ros.ros.markers import annotation_bytes, marker_bytes
 from risam_ros.ros.worker.protocol import Progress
+
+from .overview import Overview
 
 STATUS_DEPTH = 10_000
 
 
 class MapPublishers:
-    def __init__(self, node: Node, map_frame: str) -> None:
-        self._clock, self._map_frame = node.get_clock(), map_frame
+    def __init__(self, node: Node, settings: Settings) -> None:
+        self._clock, self._map_frame = node.get_clock(), settings.map_frame
         self._path = node.create_publisher(Path, "~/path", _latched(1))
         self._markers = node.create_publisher(MarkerArray, "~/markers", _latched(1))
+        self._annotations = node.create_publisher(MarkerArray, "~/annotations", _latched(1))
+        self._overview = Overview(node) if settings.publish_tf else None
+        self._most_tags = 0
         self._status = node.create_publisher(LoopStatusMessage, "~/loop_status", _latched(STATUS_DEPTH))
         self._datum = node.create_publisher(NavSatFix, "~/datum", _latched(1))
         self._datum_said: Datum | None = None
@@ -48,6 +54,10 @@ class MapPublishers:
         # Once RViz has drawn a slip, only an empty marker takes it away.
         self._has_had_slips |= len(outline.slips) > 0
         self._markers.publish(marker_bytes(outline, header, self._has_had_slips))
+        self._annotations.publish(annotation_bytes(outline, header, self._most_tags))
+        self._most_tags = max(self._most_tags, len(outline.tags))
+        if self._overview:
+            self._overview.follow(outline, header)
 
     def publish_statuses(self, statuses: Iterable[LoopStatus]) -> None:
         for status in statuses:

@@ -5,9 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from risam_ros.mapping import Datum, LoopStatus, Notice, Pose, Status
+from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.results import Outline
 
 from .history import Past
+
+Place = tuple[int, int]
+"""A record: the number of its map, and how many of the solver's records come before it there."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,24 @@ class Start:
     publish_period_s: float
     quarantine: frozenset[int]
     past: Past
+    set_aside: frozenset[Place] = frozenset()
+    is_careful: bool = False
+    """The last worker failed, so this one sends `Solving` around each turn of work on the past."""
+
+
+@dataclass(frozen=True)
+class Solving:
+    """Names the record that is in hand, or none, so that even a crash can be laid to it."""
+
+    place: Place | None
+    record: str = ""
+
+
+@dataclass(frozen=True)
+class WantCovariance:
+    """Whether anyone listens to the pose with its covariance, which costs time in a large map."""
+
+    is_wanted: bool
 
 
 @dataclass(frozen=True)
@@ -47,6 +69,7 @@ class Progress:
     map_number: int = 0
     records_done: int = 0
     unpublished: bool = True
+    is_caught_up: bool = False
     keyframes: int = 0
     counts: dict[Status, int] = field(default_factory=dict)
     noise_scale: float = 1.0
@@ -55,6 +78,8 @@ class Progress:
     """The mean and the longest of the recent turns of solver work."""
     newest: list[tuple[int, Pose]] = field(default_factory=list)
     """The newest keyframe of each chain, and where it is in the map."""
+    covariance: tuple[int, Matrix | None] | None = None
+    """The newest keyframe, and its covariance in its own frame if anything determines it. None says nothing new."""
     guesses: int = 0
     """How many initial poses `newest` takes into account."""
     statuses: list[LoopStatus] = field(default_factory=list)

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -9,6 +10,7 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import replace
 from itertools import count
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
@@ -20,9 +22,10 @@ from risam_ros.mapping.model.records import Record, SolverRecord
 from risam_ros.solver.compat import OWN_PROCESS_GROUP, run_module
 
 from .history import History
-from .protocol import Failed, Progress, Save, Saved, Start
+from .protocol import Failed, Place, Progress, Save, Saved, Solving, Start, WantCovariance
 
 _LONGEST_PAUSE_S = 10.0
+_CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)
 
 
 class Supervisor:
@@ -43,10 +46,15 @@ class Supervisor:
         self._saves: dict[int, tuple[bytes, Future[Saved]]] = {}
         self._tickets = count()
         self._quarantine: set[int] = set()
+        self._set_aside: set[Place] = set()
+        self._solving = Solving(None)
+        self._wanted = WantCovariance(False)
         self._process: subprocess.Popen[bytes] | None = None
         self._closing = threading.Event()
         self.progress = Progress()
         self.restarts = 0
+        self.failures = 0
+        """How many workers in a row have failed since one last caught up. One that was killed has not failed."""
         # The kernel ends a worker when the thread that started it ends, so that thread must be this lasting one.
         self._thread = threading.Thread(target=self._supervise, name="supervisor", daemon=True)
         self._thread.start()
@@ -61,6 +69,23 @@ class Supervisor:
     def arrears(self) -> int:
         """The backlog without the past that a new worker solves again, which shows no overload however long it is."""
         return min(self.backlog, self._sent - self._briefed)
+
+    @property
+    def rebuilt(self) -> float:
+        """The share of its past that the worker has solved again: 1 once it has caught up."""
+        progress = self.progress
+        return 1.0 if progress.is_caught_up or not self._briefed else min(progress.records_done / self._briefed, 0.99)
+
+    @property
+    def set_aside(self) -> int:
+        """How many records of the present map are left out."""
+        return sum(number == self.progress.map_number for number, _ in self._set_aside.copy())
+
+    def want_covariance(self, is_wanted: bool) -> None:
+        with self._lock:
+            if is_wanted != self._wanted.is_wanted:
+                self._wanted = WantCovariance(is_wanted)
+                self._outbox.put(pickle.dumps(self._wanted))
 
     def send(self, records: Iterable[Record], stored: StoredMap | None) -> None:
         """`stored` is given if it holds the whole map, these records included."""
@@ -121,16 +146,29 @@ class Supervisor:
                 outbox.put(None)
                 sender.join()
                 code = process.wait()
-        if failure and failure.judging is not None:
+        why = f"failed ({failure.error})" if failure else f"ended with status {code}"
+        solving, self._solving = self._solving, Solving(None)
+        self.progress = replace(self.progress, is_caught_up=False, records_done=0)
+        if self._closing.is_set() or not (failure or -code in _CRASHES):
+            return why
+        self.failures += 1
+        if failure and failure.judging is not None and failure.judging not in self._quarantine:
             self._quarantine.add(failure.judging)
-        if failure and failure.judging is None:
+        elif solving.place and solving.place not in self._set_aside:
+            self._set_aside.add(solving.place)
+            text = f"the solver's process {why} on {solving.record}, so the map is made without that"
+            self._say(Notice(Fault.WORKER, text, f"set aside {solving.place}"))
+        elif failure:
             self._fail_saves(failure.error)
-        return f"failed ({failure.error})" if failure else f"ended with status {code}"
+        return why
 
     def _briefing(self) -> SimpleQueue[bytes | None]:
         settings, outbox = self._settings, SimpleQueue[bytes | None]()
-        start = Start(settings.budget_ms, settings.publish_period, frozenset(self._quarantine), self._history.past())
+        past, quarantine, set_aside = self._history.past(), frozenset(self._quarantine), frozenset(self._set_aside)
+        start = Start(settings.budget_ms, settings.publish_period, quarantine, past, set_aside, self.failures > 0)
         outbox.put(pickle.dumps(start))
+        if self._wanted.is_wanted:
+            outbox.put(pickle.dumps(self._wanted))
         for data, _ in self._saves.values():
             outbox.put(data)
         return outbox
@@ -143,13 +181,16 @@ class Supervisor:
                 return None
             if isinstance(message, Failed):
                 return message
-            if isinstance(message, Saved):
+            if isinstance(message, Solving):
+                self._solving = message
+            elif isinstance(message, Saved):
                 with self._lock:
                     future = self._saves.pop(message.ticket)[1]
                 future.set_result(message)
             else:
                 self._on_progress(message)
                 self.progress = message
+                self.failures *= not message.is_caught_up
 
     def _fail_saves(self, error: str) -> None:
         """A save may have caused the failure, so it is not sent to the next worker."""

@@ -14,11 +14,13 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from risam_ros import RisamError
-from risam_ros.mapping.model.records import NewMap
+from risam_ros.mapping.model.geometry import Matrix
+from risam_ros.mapping.model.records import NewMap, Record
 from risam_ros.mapping.model.results import Outline
 from risam_ros.mapping.solving.estimator import Estimator
 
-from .protocol import Failed, Progress, Save, Saved, Start
+from .protocol import Failed, Progress, Save, Saved, Solving, Start, WantCovariance
+from .set_aside import described, stand_in_for
 
 _PR_SET_PDEATHSIG = 1
 _REPORT_PERIOD_S = 0.01
@@ -47,11 +49,14 @@ class Worker:
         self._inbox: deque[Any] = deque()
         self._past = chain(start.past, [CaughtUp()])
         self._taken = self._outline_size = self._interruptions = 0
-        self._caught_up = False
+        self._caught_up = self._wants_covariance = False
+        self._position = 0
+        self._solving = Solving(None)
         self._outlined: tuple[int, int] | None = None
         self._outlined_at = self._outline_took = self._reported_at = 0.0
         self._turns_ms: deque[float] = deque(maxlen=200)
         self._overruns = 0
+        self._covariance: tuple[int, Matrix | None] | None = None
 
     def run(self) -> None:
         while True:
@@ -69,6 +74,10 @@ class Worker:
     @property
     def _unpublished(self) -> bool:
         return self._outlined != (self.estimator.number, self.estimator.version)
+
+    @property
+    def _is_careful(self) -> bool:
+        return self._start.is_careful and not self._caught_up
 
     @property
     def _room(self) -> int:
@@ -89,11 +98,13 @@ class Worker:
     def _take(self) -> None:
         """Pass records on, up to the first item that has to wait for all before it to be solved."""
         while self._inbox:
-            if isinstance(self._inbox[0], NewMap | CaughtUp | Save) and self.estimator.backlog:
+            if self.estimator.backlog and (self._is_careful or isinstance(self._inbox[0], NewMap | CaughtUp | Save)):
                 return
             item = self._inbox.popleft()
             if isinstance(item, Save):
                 self._connection.send(self._save(item))
+            elif isinstance(item, WantCovariance):
+                self._wants_covariance, self._outlined = item.is_wanted, None
             elif isinstance(item, CaughtUp):
                 self._caught_up = True
                 self.estimator.status_table.take_news()
@@ -101,14 +112,25 @@ class Worker:
             else:
                 if isinstance(item, NewMap):
                     self._report()
-                    self.estimator = Estimator(item, self._start.quarantine)
+                    self.estimator, self._position = Estimator(item, self._start.quarantine), 0
                 else:
-                    self.estimator.extend([item])
+                    self._pass_on(item)
                 self._taken += 1
+
+    def _pass_on(self, record: Record) -> None:
+        self._position += 1
+        place = self.estimator.number, self._position
+        if self._is_careful:
+            self._solving = Solving(place, described(record))
+        self.estimator.extend(stand_in_for(record) if place in self._start.set_aside else [record])
 
     def _work(self) -> None:
         began = time.perf_counter()
+        if self._is_careful:
+            self._connection.send(self._solving)
         self.estimator.work(self._start.budget_ms)
+        if self._is_careful:
+            self._connection.send(Solving(None))
         self._turns_ms.append(1e3 * (time.perf_counter() - began))
         # Any turn that uses up its budget ends a little past it.
         self._overruns += self._turns_ms[-1] > 1.1 * self._start.budget_ms + 1
@@ -124,6 +146,9 @@ class Worker:
         except Interrupted:
             self._interruptions += 1
             return None
+        if self._wants_covariance and estimator.size:
+            newest = estimator.graph.newest[min(estimator.graph.newest)]
+            self._covariance = newest, estimator.covariance_of(newest)
         self._outlined, self._outlined_at = (estimator.number, estimator.version), time.monotonic()
         self._outline_took, self._outline_size, self._interruptions = self._outlined_at - began, len(outline.poses), 0
         return outline
@@ -147,6 +172,7 @@ class Worker:
             map_number=estimator.number,
             records_done=self._taken - estimator.backlog,
             unpublished=self._unpublished,
+            is_caught_up=self._caught_up,
             keyframes=estimator.size,
             counts=estimator.status_table.counts,
             noise_scale=estimator.noise_scale,
@@ -155,17 +181,18 @@ class Worker:
             newest=[(k, estimator.pose_of(k)) for _, k in sorted(estimator.graph.newest.items(), reverse=True)]
             if self._caught_up
             else [],
+            covariance=self._covariance,
             guesses=estimator.guesses.judged,
             statuses=news if self._caught_up else [],
             outline=outline,
             datum=estimator.georeference.datum,
             notices=estimator.notices.take(),
             doubts=estimator.doubts,
-            notes=estimator.notes,
+            notes=estimator.notes + estimator.tags.warnings,
             learnt=estimator.learnt,
         )
         self._connection.send(progress)
-        self._reported_at = time.monotonic()
+        self._reported_at, self._covariance = time.monotonic(), None
 
     def _save(self, request: Save) -> Saved:
         from risam_ros.formats import save_map

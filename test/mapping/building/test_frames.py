@@ -51,11 +51,12 @@ def misfit(run):
     ("mount", "links"),
     [
         (panning, {n + 3: link(panning, n) for n in range(0, LAP + 40, 5)}),
-        (moved_once, {n: link(moved_once, n) for n in (0, 100)}),
-        (moved_once, {n: link(moved_once, n, is_static=True) for n in (0, 100)}),
+        (panning, {n: link(panning, n) for n in range(0, LAP + 40, 45)}),
+        (panning, {n + 30 * (n in (20, 25)) + 1: link(panning, n) for n in range(0, LAP + 40, 5) if n not in (50, 55)}),
+        (lambda index: panning(100), {n: link(moved_once, n, is_static=True) for n in (0, 100)}),
         (moved_once, {n: link(moved_once, n, stamp_ns=0) for n in (0, 100)}),
     ],
-    ids=["slower and later than the odometry", "sent when it changes", "static", "with no stamps"],
+    ids=["slower and later than the odometry", "every 4.5 s", "out of order", "static, sent again", "with no stamps"],
 )
 def test_each_end_of_a_loop_takes_the_mount_as_it_was_then(mount, links):
     assert misfit(play(mount, links)) < 3e-3
@@ -65,6 +66,35 @@ def test_a_loop_does_not_wait_for_ever_for_a_mount_that_has_stopped_sending():
     links = {n: link(panning, n) for n in range(B)}
     assert play(panning, links, B + 5).verdicts == [Status.WAITING]
     assert misfit(play(panning, links)) < 0.02
+
+
+@pytest.mark.parametrize("mount", [panning, lambda index: panning(0)], ids=["moving", "at rest"])
+def test_a_link_that_has_died_is_named_and_not_held(mount):
+    run = play(mount, {n: link(mount, n) for n in range(100)})
+    assert run.verdicts == [Status.REFUSED]
+    assert "base_link -> head went silent at 1009.900 s" in run.said(Fault.LOOP_REFUSED)[0]
+
+
+def test_a_link_that_came_once_is_taken_for_static_with_a_warning():
+    run = play(lambda index: panning(0), {0: link(panning, 0)})
+    assert misfit(run) < 3e-3 and "base_link -> head came only once" in run.said(Fault.TF)[0]
+
+
+def test_a_late_sample_is_inserted_and_a_gap_beyond_tf2s_cache_is_not_bridged():
+    tree = frames.FrameTree()
+    for index in (1, 2, 4, 5, 3, 200):
+        tree.add(link(lambda index: panning(50 * (index in (3, 200))), index))
+    head = tree.mount("base_link", "head", ())
+    yaws = [head.at(stamp(index)).rotation().yaw() for index in (2, 2.5, 3, 4.5)]
+    assert yaws == pytest.approx([0, 0.25, 0.5, 0]) and head.at(stamp(100)) is None
+
+
+def test_a_link_at_rest_takes_no_more_memory_as_time_goes_on():
+    tree = frames.FrameTree()
+    for index in range(1, 2000):
+        tree.add(link(lambda index: panning(0), index))
+    head = tree.mount("base_link", "head", ())
+    assert len(head.links[0]) < 100 and head.at(stamp(500)).equals(panning(0), 1e-9)
 
 
 def test_a_loop_from_before_a_moving_mount_was_heard_is_refused():

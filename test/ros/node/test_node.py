@@ -1,5 +1,6 @@
 """One node serves this file, and is reset between tests."""
 
+import itertools
 import re
 import subprocess
 import sys
@@ -9,7 +10,9 @@ from pathlib import Path
 import gtsam
 import numpy as np
 import pytest
+import yaml
 from diagnostic_msgs.msg import DiagnosticStatus
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from mapping.robot import (
     GOOD_M,
     LAP,
@@ -25,9 +28,11 @@ from mapping.robot import (
     truth,
     worst_error,
 )
+from mapping.solving.test_uncertainty import solved
 from mapping.solving.tour import Tour
 from nav_msgs.msg import Odometry as OdometryMessage
-from ros.harness import BEST_EFFORT, Rig, message_of
+from ros.harness import BEST_EFFORT, LATCHED, RELIABLE, Rig, message_of
+from tf2_msgs.msg import TFMessage
 
 from risam_ros.mapping import Fix, Odometry, Source, Status, Transform
 from risam_ros.mapping.intake.messages import pose_from, stamp_ns, transform_pose_from
@@ -236,3 +241,58 @@ def test_a_doubt_is_on_diagnostics_until_the_slip_behind_it_is_mended_and_drawn(
     assert rig.diagnostics["doubts"].startswith("the odometry slipped") and "in doubt" not in rig.diagnostics["doubts"]
     assert "odometry.translation_sigma" in rig.diagnostics["learnt"]
     assert rig.logged("WARN.*the odometry slipped")
+
+
+def test_the_pose_for_a_filter_has_the_maps_covariance_and_pauses_while_the_robot_is_lost(rig):
+    poses, messages = [], odometry()
+    subscription = rig.node.create_subscription(PoseWithCovarianceStamped, "risam/pose", poses.append, RELIABLE)
+    ticks = itertools.count(1)
+
+    def pose_after(count):
+        """Standing at that message, with stamps that stay before the next."""
+        poses.clear()
+        still = (replace(messages[count - 1], stamp_ns=stamp(count - 1) + next(ticks)) for _ in itertools.count())
+        rig.wait_for(lambda: poses, meanwhile=lambda: rig.send([next(still)]))
+        return poses[0].pose.covariance.reshape(6, 6)
+
+    rig.play(messages[:LAP])
+    before = pose_after(LAP)
+    estimator = solved(messages[:LAP])
+    expected = estimator.covariance_of(estimator.size - 1)
+    assert before[:3, :3].trace() == pytest.approx(expected[:3, :3].trace(), rel=0.2)
+    # Where the circle closes, a heading error on the way has moved the robot along the map's x more than along y.
+    assert before[0, 0] > 1.5 * before[1, 1] and np.linalg.eigvalsh(before).min() > 0
+
+    rig.play(messages[LAP : LAP + 40], true_loops()[:2])
+    poses.clear()
+    rig.send(messages[LAP + 42 : LAP + 43])
+    (closed,) = rig.wait_for(lambda: [pose for pose in poses if stamp_ns(pose.header.stamp) == stamp(LAP + 42)])
+    assert closed.header.frame_id == "map" and truth(LAP + 42).range(pose_from(closed.pose.pose)[:3]) < GOOD_M
+    assert closed.pose.covariance[0] < before[0, 0] / 3
+
+    rig.play(odometry(LAP + 70, first=LAP + 44))
+    assert max(stamp_ns(pose.header.stamp) for pose in poses) < stamp(LAP + 46)
+    rig.node.destroy_subscription(subscription)
+
+
+def test_two_publishers_of_the_odometry_are_named_in_the_log_and_on_diagnostics(rig):
+    both = odometry(), odometry(drift=-1.0)
+    rig.play(both[n % 2][n] for n in range(LAP))
+    assert rig.logged(r"WARN.*two publishers alternate.*\[two-sources\]")
+    assert rig.health[0] == DiagnosticStatus.WARN and rig.health[1].startswith("two publishers")
+
+
+def test_rvizs_first_view_is_from_a_frame_above_the_whole_map(rig):
+    heard = []
+    subscription = rig.node.create_subscription(TFMessage, "tf_static", heard.append, LATCHED)
+    view = yaml.safe_load((Path(__file__).parents[3] / "config/risam.rviz").read_text())["Visualization Manager"]
+    camera = view["Views"]["Current"]
+    rig.play(Odometry(stamp(i), flat(0.5 * i, 0.1 * i)) for i in range(400))
+
+    def sees_all():
+        links = [link for m in heard for link in m.transforms if link.child_frame_id == camera["Target Frame"]]
+        x, y, z = transform_pose_from(links[-1].transform)[:3] if links else (0, 0, 0)
+        return 0.6 < np.abs(rig.poses[:, :2] - [x, y]).max() / ((z + camera["Distance"]) * np.tan(np.pi / 8)) < 1
+
+    assert rig.wait_for(sees_all)
+    rig.node.destroy_subscription(subscription)

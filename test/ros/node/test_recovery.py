@@ -99,8 +99,10 @@ def test_after_kills_at_random_moments_a_large_path_and_odometry_are_back_before
         rig.wait_for(lambda: rig.heard["path"] and rig.heard["markers"] and rig.heard["odometry"])
         assert len(stamps) > LEAST_POSES and rig.stamps[: len(stamps)] == stamps and not rig.verdicts
         assert (rig.lines["accepted"], rig.lines["rejected"]) == (len(true_loops()), len(false_loops()))
+        assert rig.health == (DiagnosticStatus.WARN, "rebuilding the map from its records: 0%")
         os.kill(rig.workers[0], signal.SIGCONT)
         rig.settle()
+        assert rig.diagnostics["rebuilt"] == 1 and "rebuilding" not in rig.health[1]
         assert rig.stamps[: len(stamps)] == stamps and len(rig.verdicts) == len(LOOPS)
 
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import gtsam
 import numpy as np
 
-from risam_ros.mapping.building.frames import FrameTree, Mount
-from risam_ros.mapping.building.link_history import LONGEST_PERIOD_NS
+from risam_ros.mapping.building.frames import USUAL_BODY_FRAME, FrameTree, Mount
 from risam_ros.mapping.building.noise import NoisePolicy
 from risam_ros.mapping.building.odometry.clock import MapClock
 from risam_ros.mapping.building.odometry.keyframes import Keyframes, Place
@@ -32,7 +31,6 @@ from .waiting import Need
 SAME_M, SAME_RAD = 0.1, 0.05
 """Two measurements on the same keyframes that differ by less than this are one measurement."""
 MOST_PER_PAIR = 32
-USUAL_BODY_FRAME = "base_link"
 
 
 @dataclass(frozen=True, slots=True)
@@ -185,12 +183,15 @@ class Attacher:
     def _extrinsics(self, mount: Mount, *stamps_ns: int) -> list[gtsam.Pose3] | Need | Objection:
         """body_from_sensor at each time."""
         latest = max(stamps_ns)
-        if mount.is_behind(latest) and self._keyframes.is_ahead(latest + LONGEST_PERIOD_NS):
+        if (until_ns := mount.awaited_until(latest)) and self._keyframes.is_ahead(until_ns):
             return Need(f"TF has not yet told where its sensor was at {seconds(latest)}", soon=True)
+        for link in (link for link in mount.links if link.was_sent_once(latest)):
+            text = f"TF: {link} came only once on /tf; assuming that it is static, which tf2 will not"
+            self._notices.say_once(Fault.TF, text, f"once {link}")
         extrinsics = []
         for stamp_ns in stamps_ns:
             if (extrinsic := mount.at(stamp_ns)) is None:
-                return Objection(f"its sensor moves, and TF never told where it was at {seconds(stamp_ns)}", "mount")
+                return Objection(mount.why_unknown(stamp_ns), "mount")
             extrinsics.append(extrinsic)
         return extrinsics
 

@@ -33,6 +33,10 @@ class WaitingRoom:
     def leave(self, number: int) -> None:
         self._ids.pop(_fingerprint(self.measurements.pop(number)), None)
 
+    @property
+    def awaits_transforms(self) -> bool:
+        return bool(self._soon)
+
     def twin_of(self, measurement: Measurement) -> int | None:
         return self._ids.get(_fingerprint(measurement))
 

@@ -1,0 +1,1 @@
+"""Where the solved map puts the tags."""

@@ -1,0 +1,37 @@
+"""A static frame high above the map, from which RViz's camera sees all of it. A topic cannot move that camera."""
+
+import numpy as np
+from geometry_msgs.msg import TransformStamped
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from std_msgs.msg import Header
+from tf2_msgs.msg import TFMessage
+
+from risam_ros.mapping.model.geometry import Matrix
+from risam_ros.mapping.model.results import Outline
+from risam_ros.ros.markers import extent_of
+
+_HEIGHT_PER_EXTENT = 1.55
+"""RViz's camera sees 45 degrees, which needs 1.21. The rest is a margin."""
+_CAMERA_DISTANCE_M = 10.0
+"""How far above the frame config/risam.rviz has the camera."""
+_SLACK = 0.05
+"""The frame stays until it is off by this share of the map's extent, so that the view is mostly still."""
+
+
+class Overview:
+    def __init__(self, node: Node) -> None:
+        latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        self._publisher = node.create_publisher(TFMessage, "/tf_static", latched)
+        self._sent: Matrix | None = None
+
+    def follow(self, outline: Outline, header: Header) -> None:
+        if not len(outline.poses):
+            return
+        least, most, extent = outline.poses[:, :3].min(axis=0), outline.poses[:, :3].max(axis=0), extent_of(outline)
+        place = np.append((least + most)[:2] / 2, most[2] + _HEIGHT_PER_EXTENT * extent - _CAMERA_DISTANCE_M)
+        if self._sent is None or np.abs(place - self._sent).max() > _SLACK * extent:
+            self._sent, link = place, TransformStamped(header=header, child_frame_id=f"{header.frame_id}_overview")
+            to = link.transform.translation
+            to.x, to.y, to.z = place.tolist()
+            self._publisher.publish(TFMessage(transforms=[link]))

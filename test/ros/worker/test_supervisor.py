@@ -1,0 +1,50 @@
+"""Real workers, in which some records are made to raise an error or to crash the process."""
+
+import time
+from contextlib import closing
+
+from mapping.robot import odometry, true_loops
+
+from risam_ros.mapping import Settings, Status
+from risam_ros.mapping.building.builder import GraphBuilder
+from risam_ros.ros.worker.supervisor import Supervisor
+
+SITE = """
+import os, resource, sys
+
+if "worker" in " ".join(sys.orig_argv):
+    from risam_ros.mapping.solving.estimator import Estimator
+
+    solve = Estimator._solve
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+    def failing(self, record):
+        if type(record).__name__ == "Override" and record.id == 3:
+            raise KeyError("bad override")
+        if type(record).__name__ == "Keyframe" and record.id == 90 and record.covariance is not None:
+            os.abort()
+        yield from solve(self, record)
+
+    Estimator._solve = failing
+"""
+
+
+def test_records_that_stop_every_worker_are_set_aside_by_name_and_the_rest_are_solved(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(SITE)
+    monkeypatch.syspath_prepend(tmp_path)
+    builder, said = GraphBuilder(Settings()), []
+    for item in (*odometry(), *true_loops()):
+        builder.add(item)
+    for number in (3, 4):
+        builder.override(number, False)
+    with closing(Supervisor(Settings(), None, lambda progress: None, said.append)) as supervisor:
+        supervisor.send(builder.take().records, None)
+        deadline = time.monotonic() + 90
+        while supervisor.backlog:
+            assert time.monotonic() < deadline, said
+            time.sleep(0.02)
+        counts = supervisor.progress.counts
+        assert (supervisor.progress.keyframes, counts[Status.ACCEPTED], counts[Status.REJECTED]) == (100, 14, 1)
+        assert (supervisor.set_aside, supervisor.failures, supervisor.rebuilt) == (2, 0, 1)
+    keyframe, override = (notice.text for notice in said if "made without" in notice.text)
+    assert "keyframe at 1036.000 s" in keyframe and "bad override" in override and "override of id 3" in override
