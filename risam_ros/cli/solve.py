@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from risam_ros.formats import FileError
+from risam_ros.formats.graphs.symbols import key_text
 from risam_ros.formats.kinds import kind_of
 from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.mapping import Fault, Notice
@@ -35,7 +36,7 @@ from .outputs import Outputs, add_output_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="g2o, TORO, a journal, or a ROS 2 or ROS 1 bag")
+    parser.add_argument("file", type=Path, metavar="FILE", help="g2o, TORO, JRL, a journal, or a ROS 2 or ROS 1 bag")
     add_output_options(parser)
     for flag, way in (("--accept", "into"), ("--reject", "out of")):
         meaning = f"force the loop or fix with this id {way} the map; may be repeated"
@@ -72,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
         for note in solved.notes:
             say(f"{'note' if note.expected else 'warning'}: {note}")
         if adrift := solved.adrift():
-            poses = f"{len(adrift):,} poses (the first is {adrift[0]})"
+            poses = f"{len(adrift):,} poses (the first is {key_text(adrift[0])})"
             warn([f"no odometry or accepted loop ties {poses} to the first pose"])
         names = outputs.write(solved, messages)
 

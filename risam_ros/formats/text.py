@@ -3,6 +3,7 @@
 import codecs
 import io
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from .errors import FileError
@@ -33,6 +34,27 @@ def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
                 yield number, line.lstrip("\ufeff")
     except OSError as error:
         raise FileError.at(path, f"cannot be read: {error.strerror or error}") from error
+
+
+def first_characters(path: Path) -> str:
+    """Some lines' worth. Empty for what cannot be read, and for a pipe, whose first bytes cannot be put back."""
+    with suppress(OSError):
+        if path.is_file():
+            with open(path, "rb") as raw:
+                return _decoded(raw.read(2048))
+    return ""
+
+
+def whole_text(path: Path) -> str:
+    try:
+        return _decoded(path.read_bytes())
+    except OSError as error:
+        raise FileError.at(path, f"cannot be read: {error.strerror or error}") from error
+
+
+def _decoded(data: bytes) -> str:
+    text = data.decode(_encoding(data[:512]), errors="replace").lstrip("\ufeff")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _encoding(start: bytes) -> str:

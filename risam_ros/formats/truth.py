@@ -1,6 +1,8 @@
-"""Read a ground truth: TUM (`time x y z qx qy qz qw`) or KITTI (the top three rows of each pose's matrix)."""
+"""Read a ground truth: TUM (`time x y z qx qy qz qw`), EuRoC (the same start, in 17 columns), KITTI (the top three rows
+of each pose's matrix), or that within a JSON Robot Log."""
 
 import math
+import re
 from array import array
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +12,11 @@ import numpy as np
 from risam_ros.mapping.model.geometry import Matrix
 
 from .errors import FileError
+from .graphs.jrl import is_jrl, read_jrl_truth
 from .text import numbered_lines
 
-_TUM, _KITTI = 8, 12
+_TUM, _KITTI, _EUROC = 8, 12, 17
+_LIKE_A_NUMBER = re.compile(r"[-+]?(\.?\d|nan$|inf$)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -20,18 +24,25 @@ class Truth:
     path: Path
     positions: Matrix
     times: Matrix | None
-    """Seconds. KITTI has none."""
+    """As written: seconds, or a smaller unit. KITTI has none."""
     keys: list[int] | None
     """The times to the last digit, if all are whole numbers: they may be vertex ids, which a float would round."""
 
 
 def read_truth(path: Path) -> Truth:
+    if is_jrl(path):
+        positions = read_jrl_truth(path)
+        if not positions:
+            raise FileError.at(path, "it holds no poses")
+        return Truth(path, np.array(list(positions.values())), np.array(list(positions), float), list(positions))
     numbers, keys, width = array("d"), [], 0
     for line, text in numbered_lines(path):
-        if not (fields := text.partition("#")[0].replace(",", " ").split()):
+        fields = _fields(text.partition("#")[0])
+        if not fields or not (width or _LIKE_A_NUMBER.match(fields[0])):  # A title or a header.
             continue
-        if len(fields) not in ((width,) if width else (_TUM, _KITTI)):
-            expected = f"the lines before have {width}" if width else f"TUM has {_TUM} and KITTI {_KITTI}"
+        if len(fields) not in ((width,) if width else (_TUM, _KITTI, _EUROC)):
+            known = f"TUM has {_TUM}, KITTI {_KITTI} and EuRoC {_EUROC}"
+            expected = f"the lines before have {width}" if width else known
             raise FileError.at(path, f"the line has {len(fields)} fields, where {expected}", line)
         width = len(fields)
         numbers.extend(_number(path, line, field) for field in fields)
@@ -43,6 +54,12 @@ def read_truth(path: Path) -> Truth:
     if width == _KITTI:
         return Truth(path, rows[:, 3::4], None, None)
     return Truth(path, rows[:, 1:4], rows[:, 0], keys if len(keys) == len(rows) else None)
+
+
+def _fields(text: str) -> list[str]:
+    """Where semicolons or tabs part the fields, a comma is a spreadsheet's decimal comma."""
+    has_decimal_commas = ";" in text or ("\t" in text.strip() and not re.search(r",\s|\s,", text))
+    return re.sub(r'[;,"]', " ", text.replace(",", ".") if has_decimal_commas else text).split()
 
 
 def _number(path: Path, line: int, field: str) -> float:

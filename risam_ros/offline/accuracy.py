@@ -14,6 +14,8 @@ from risam_ros.mapping.model.geometry import Matrix
 
 MATCH_S = 0.01
 """evo's default."""
+_UNITS = (1, 1e9, 1e6, 1e3)
+"""A truth's times may be seconds, nanoseconds, microseconds or milliseconds. Only one of these meets the map's."""
 Pairs = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
@@ -90,7 +92,12 @@ def _pairs(times: Matrix, truth: Truth, keys: NDArray[np.uint64] | None) -> Pair
         row_of = {key: row for row, key in enumerate(truth.keys)}
         if pairs := [(row, row_of[key]) for row, key in enumerate(keys.tolist()) if key in row_of]:
             return np.array(pairs)[:, 0], np.array(pairs)[:, 1]
-    return _nearest(truth.times, times)[::-1] if size < len(times) else _nearest(times, truth.times)
+    for per_second in _UNITS if keys is None else _UNITS[:1]:
+        seconds = truth.times / per_second
+        ours, theirs = _nearest(seconds, times)[::-1] if size < len(times) else _nearest(times, seconds)
+        if len(np.unique(ours)) >= 3:
+            return ours, theirs
+    return ours[:0], theirs[:0]
 
 
 def _nearest(few: Matrix, many: Matrix) -> Pairs:

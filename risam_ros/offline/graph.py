@@ -1,6 +1,8 @@
 """Feed a pose graph to the solver an edge at a time, as a robot would have."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import chain, count, groupby, pairwise
 from typing import Any
 
@@ -8,13 +10,16 @@ import numpy as np
 
 from risam_ros.formats.graphs.pose_graph import GraphEdge, GtsamPose, PoseGraph, with_pieces_placed
 from risam_ros.formats.graphs.rows import EdgeRows, PoseRows
+from risam_ros.formats.graphs.symbols import key_text, keys_by_robot
 from risam_ros.formats.output.solved_map import STATUS_NAMES, LoopRow, SolvedMap
 from risam_ros.mapping import LoopStatus, Source, Status
-from risam_ros.mapping.building.loops.repeats import RepeatFinder
+from risam_ros.mapping.building.loops.repeats import RepeatFinder, repeat_reason
 from risam_ros.mapping.model.geometry import from_gtsam
 from risam_ros.mapping.solving.findings import Findings
 from risam_ros.mapping.solving.pose_solver import PoseSolver
 from risam_ros.solver import RiSAMParams, UnknownIdError
+
+from .chords import odometry_chords
 
 _ONE_BY_ONE, _BATCH = 500, 250
 """Loops. An update costs more as the map grows, and nobody reads a file's map halfway, so later loops share one.
@@ -43,14 +48,28 @@ def solve_graph(
     estimate, reckoned = solver.risam.estimate(), graph.dead_reckoning()
     pose_at = estimate.atPose2 if graph.planar else estimate.atPose3
     poses = with_pieces_placed(graph, {key: pose_at(key) for key in reckoned})
-    odometry, findings = PoseRows.of(with_pieces_placed(graph, reckoned)), Findings(solver)
+    odometry, findings = PoseRows.of(_from_own_starts(with_pieces_placed(graph, reckoned), poses)), Findings(solver)
     doubts, notes, slips = findings.doubts(), findings.notes(), findings.slips()
+    doubts = tuple(replace(doubt, text=re.sub(r"(?<=pose )\d+", _key_text, doubt.text)) for doubt in doubts)
     return SolvedMap(PoseRows.of(poses), odometry, kept, rows, doubts=doubts, slips=slips, notes=notes)
+
+
+def _key_text(number: re.Match[str]) -> str:
+    return key_text(int(number[0]))
+
+
+def _from_own_starts(reckoned: dict[int, GtsamPose], solved: dict[int, GtsamPose]) -> dict[int, GtsamPose]:
+    """Each further robot's odometry begins where the map has that robot begin."""
+    for keys in list(keys_by_robot(reckoned).values())[1:]:
+        move = solved[keys[0]].compose(reckoned[keys[0]].inverse())
+        reckoned |= {key: move.compose(reckoned[key]) for key in keys}
+    return reckoned
 
 
 def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object], batch: int) -> Iterator[None]:
     keys, numbers, judged = graph.keys(), count(), 0
     waiting: dict[int, Any] = {}
+    chords = odometry_chords(graph)
     arriving = {key: list(edges) for key, edges in groupby(graph.edges, lambda edge: edge.newest)}
     yield from solver.add_pose(keys[0], None, graph.origin, graph.prior())
     for before, key in pairwise(keys):
@@ -65,7 +84,7 @@ def _feed(solver: PoseSolver, graph: PoseGraph, progress: Callable[[int], object
             if edge.odometry:
                 repeats.add(None, before, key, edge.pose)
                 yield from solver.add_pose(key, before, edge.pose, edge.factor())
-            elif _is_new(solver, repeats, number := next(numbers), edge):
+            elif _is_new(solver, repeats, number := next(numbers), edge, edge in chords):
                 waiting[number] = edge.factor()
                 if len(waiting) > (batch if judged > _ONE_BY_ONE else 0):
                     yield from solver.judge_together(waiting)
@@ -82,11 +101,11 @@ def _override(solver: PoseSolver, overrides: Iterable[tuple[int, bool]]) -> Iter
         yield from solver.override(number, accept)
 
 
-def _is_new(solver: PoseSolver, repeats: RepeatFinder[GtsamPose], number: int, loop: GraphEdge) -> bool:
+def _is_new(solver: PoseSolver, repeats: RepeatFinder[GtsamPose], number: int, loop: GraphEdge, is_chord: bool) -> bool:
     """List a loop, and say whether it is to be judged."""
     ends = loop.key_from, loop.key_to
     solver.status_table.set(LoopStatus(number, Source.EDGE, Status.WAITING, "", 0, 0, *ends), announce=False)
-    if reason := repeats.find(*ends, loop.pose):
+    if reason := repeat_reason(None) if is_chord else repeats.find(*ends, loop.pose):
         solver.status_table.change(number, Status.REPEATED, reason)
     else:
         repeats.add(number, *ends, loop.pose)

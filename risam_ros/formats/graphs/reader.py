@@ -1,4 +1,4 @@
-"""Read a g2o or TORO file as a pose graph."""
+"""Read a g2o, TORO or JRL file as a pose graph."""
 
 from itertools import pairwise
 from os import PathLike
@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from risam_ros.formats.errors import FileError
+from risam_ros.formats.unread import refuse_unread_kind
 from risam_ros.mapping.model.geometry import swap_blocks
 from risam_ros.solver.components import Components
 
+from .jrl import is_jrl, read_jrl
 from .noise import MatrixKind, information_matrices
 from .pose_graph import GraphEdge, GtsamPose, PoseGraph
 from .poses import poses_of
@@ -25,8 +27,12 @@ def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> P
     and the cause.
     """
     path = Path(path)
-    records = read_records(path)
+    refuse_unread_kind(path)
     warnings: list[str] = []
+    if is_jrl(path):
+        records, matrix = read_jrl(path, warnings), matrix or "covariance"
+    else:
+        records = read_records(path)
     tables = [table for table in records.tables.values() if table.tag.ids == 2]
     ends = np.concatenate([np.empty(0, np.uint64), *(np.asarray(table.ids) for table in tables)]).reshape(-1, 2)
     if (ends[:, 0] == ends[:, 1]).all():
@@ -35,10 +41,12 @@ def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> P
             path, f"not a pose graph: no edge between two poses, such as EDGE_SE2, EDGE_SE3:QUAT, EDGE2 or EDGE3{found}"
         )
 
-    keys = np.unique(ends[ends[:, 0] != ends[:, 1]])
-    edges = _edges(path, tables, ends, keys, matrix, warnings)
+    anchors = _anchors(records.fixed, ends, warnings)
+    is_used = (ends[:, 0] != ends[:, 1]) & ~np.isin(ends, anchors).any(axis=1)
+    keys = np.unique(ends[is_used])
+    edges = _edges(path, tables, ends, is_used, keys, matrix, warnings)
     firsts = _first_keys_of_pieces(edges, keys.tolist(), warnings)
-    starts = _starts(path, records, keys, firsts, warnings)
+    starts = _starts(path, records, np.concatenate([keys, anchors]), firsts, warnings)
     if records.unused:
         warnings.append(
             f"ignored {records.unused.total():,} records of other kinds (the first on line "
@@ -48,19 +56,48 @@ def read_graph(path: str | PathLike[str], matrix: MatrixKind | None = None) -> P
     return PoseGraph(tuple(edges), origin, tuple(warnings), starts)
 
 
+def _anchors(fixed: set[int], ends: np.ndarray, warnings: list[str]) -> np.ndarray:
+    """The fixed vertices that only hold the graph in place, as hdl_graph_slam adds one among the poses' ids.
+
+    Each has a single edge, which is no step of the path: it leads elsewhere, or the path steps over the vertex.
+    """
+    if not fixed:
+        return np.empty(0, np.uint64)
+    keys, ranks, degrees = np.unique(ends[ends[:, 0] != ends[:, 1]].ravel(), return_inverse=True, return_counts=True)
+    older, newer = np.sort(ranks.reshape(-1, 2)).T
+    is_on_path = np.zeros(len(keys), bool)
+    is_on_path[older[newer == older + 1]] = is_on_path[newer[newer == older + 1]] = True
+    is_on_path[older[newer == older + 2] + 1] = False
+    is_on_path[0] = True
+    anchors: np.ndarray = keys[(degrees == 1) & ~is_on_path & np.isin(keys, np.array(list(fixed), np.uint64))]
+    if len(anchors) == len(older):
+        return anchors[:0]
+    if len(anchors):
+        first = key_text(int(anchors[0]))
+        warnings.append(f"ignored FIX and the one edge of {len(anchors):,} anchor vertices (the first is {first})")
+        fixed.difference_update(anchors.tolist())
+    return anchors
+
+
 def _edges(
-    path: Path, tables: list[Table], ends: np.ndarray, keys: np.ndarray, matrix: MatrixKind | None, warnings: list[str]
+    path: Path,
+    tables: list[Table],
+    ends: np.ndarray,
+    is_used: np.ndarray,
+    keys: np.ndarray,
+    matrix: MatrixKind | None,
+    warnings: list[str],
 ) -> list[GraphEdge]:
     """In arrival order, which does not depend on the order of the file's lines, and with odometry pointing forwards."""
     lines = np.concatenate([table.lines for table in tables])
     older, newer = ends.min(axis=1), ends.max(axis=1)
     may_be_odometry = np.repeat([not table.tag.is_loop for table in tables], [len(table.lines) for table in tables])
-    steps = np.flatnonzero(may_be_odometry & _are_successive(older, newer, keys))
-    steps = steps[lines[steps].argsort()]
+    steps = np.flatnonzero(may_be_odometry & is_used & _are_successive(older, newer, keys))
+    steps = steps[lines[steps].argsort(kind="stable")]
     is_odometry = np.zeros(len(ends), bool)
     is_odometry[steps[np.unique(newer[steps], return_index=True)[1]]] = True
     order = np.lexsort((lines, older, ~is_odometry, newer))
-    order = order[(older != newer)[order]]
+    order = order[is_used[order]]
 
     edges, first = np.empty(len(ends), object), 0
     for table in tables:

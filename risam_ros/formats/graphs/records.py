@@ -91,6 +91,12 @@ class Table:
         self._numbers.fromlist(values)
         self.lines.append(line)
 
+    def add_numbers(self, ids: list[int], numbers: list[float]) -> None:
+        """For a format that has no lines, and whose reader has checked these."""
+        self.ids.extend(ids)
+        self._numbers.fromlist(numbers)
+        self.lines.append(0)
+
     def misfit(self, numbers: int) -> str:
         fault, before = "is truncated" if numbers < self._width else "is too long", self._first_number - 1
         return (
@@ -130,7 +136,7 @@ def read_records(path: Path) -> Records:
 def _add(records: Records, fields: list[str], line: int) -> None:
     name = fields[0].upper()
     if name in TAGS:
-        (records.tables.get(name) or _new_table(records, TAGS[name])).add(fields, line)
+        (records.tables.get(name) or table_for(records, TAGS[name])).add(fields, line)
     elif name == "FIX":
         records.fixed.update(map(_id, fields[1:]))
     elif len(fields) == 1 and any(known.startswith(name) for known in TAGS):
@@ -143,10 +149,13 @@ def _add(records: Records, fields: list[str], line: int) -> None:
         records.first_unused_line = records.first_unused_line or line
 
 
-def _new_table(records: Records, tag: Tag) -> Table:
+def table_for(records: Records, tag: Tag) -> Table:
+    if tag.name in records.tables:
+        return records.tables[tag.name]
     for other in records.tables.values():
         if other.tag.dof != tag.dof:
-            raise ValueError(f"2D and 3D records are mixed: {tag.name} here, {other.tag.name} on line {other.lines[0]}")
+            where = f"on line {other.lines[0]}" if other.lines[0] else "before"
+            raise ValueError(f"2D and 3D records are mixed: {tag.name} here, {other.tag.name} {where}")
     records.tables[tag.name] = Table(tag)
     return records.tables[tag.name]
 

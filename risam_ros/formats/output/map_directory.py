@@ -16,6 +16,7 @@ from risam_ros.mapping import Datum, Snapshot
 from .loops_csv import write_loops
 from .solved_map import SolvedMap
 from .tags_csv import write_tags
+from .termination import Termination
 from .trajectories import full_tum_lines, kitti_lines, tum_lines
 
 Writer = Callable[[Path], object]
@@ -57,13 +58,15 @@ def map_writers(solved: SolvedMap, kitti: bool = False) -> dict[str, Writer]:
 
 def write_together(directory: Path, writers: Mapping[str, Writer]) -> list[Path]:
     """Write each file aside, then move them all into `directory`. A failed write leaves what was there before."""
-    with _staging(directory) as staging:
+    termination = Termination()
+    with termination.unwinding(), _staging(directory) as staging:
         for name, write in writers.items():
             if (directory / name).is_dir():
                 raise FileError.at(directory / name, "cannot be written: it is a directory")
             write(staging / name)
             with (staging / name).open("rb") as file:
                 os.fsync(file.fileno())
+        termination.postpone()
         for name in {DATUM, TAGS} - writers.keys() if TRAJECTORY in writers else ():
             # Those of an earlier map would be taken for this one's.
             (directory / name).unlink(missing_ok=True)
@@ -72,7 +75,7 @@ def write_together(directory: Path, writers: Mapping[str, Writer]) -> list[Path]
 
 def check_writable(directory: Path) -> None:
     """Raise now, and not after a long solve, if nothing can be saved in `directory`. Leaves nothing behind."""
-    with _staging(directory):
+    with Termination().unwinding(), _staging(directory):
         pass
 
 

@@ -24,7 +24,7 @@ from risam_ros.solver.compat import OWN_PROCESS_GROUP, run_module
 from .history import History
 from .protocol import Failed, Place, Progress, Save, Saved, Solving, Start, WantCovariance
 
-_LONGEST_PAUSE_S = 10.0
+_LONGEST_PAUSE_S, _CLEANING_UP_S = 10.0, 2.0
 _CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)
 
 
@@ -110,8 +110,13 @@ class Supervisor:
     def close(self) -> None:
         with self._lock:
             self._closing.set()
-            if self._process:
-                self._process.kill()
+            process, is_saving = self._process, bool(self._saves)
+        if process and is_saving:  # It then takes its half-written files away.
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_CLEANING_UP_S)
+        if process:
+            process.kill()
         self._thread.join()
 
     def _supervise(self) -> None:
