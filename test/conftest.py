@@ -13,5 +13,5 @@ os.environ["ROS_DOMAIN_ID"] = str(40 + (os.getppid() + int(_worker) if _worker e
 os.environ.pop("ROS_STATIC_PEERS", None)
 
 if find_spec("rclpy") is None:
-    collect_ignore = ["ros", "cli/test_demo.py", "cli/test_play.py", "examples/test_lidar.py"]
+    collect_ignore = ["ros", "cli/test_demo.py", "cli/test_play.py"]
     collect_ignore_glob = ["test_launch*.py"]
