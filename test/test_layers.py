@@ -8,7 +8,10 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 RANKS = {
-    "risam_ros": {"solver": 0, "mapping": 1, "formats": 2, "offline": 3, "ros": 4, "evaluation": 4, "cli": 5},
+    "risam_ros": {
+        **{"solver": 0, "mapping": 1, "frontend": 2, "formats": 3, "offline": 4},
+        **{"ros": 5, "evaluation": 5, "cli": 6},
+    },
     "risam_ros.mapping": {
         "model": 0,
         **dict.fromkeys(["intake", "gnss", "journal", "tags"], 1),

@@ -1,13 +1,16 @@
 """From the command line to the settings and the topics with which a bag is read."""
 
 import argparse
+import shlex
 import sys
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from risam_ros.formats.bags.reader import TF_ODOMETRY, Bag
 from risam_ros.formats.parameters import parse_parameters, read_parameters
+from risam_ros.frontend.settings import split_parameters
 from risam_ros.mapping import Settings
 from risam_ros.mapping.intake.adapters import ADAPTERS
 from risam_ros.mapping.model.inputs import clean
@@ -16,6 +19,7 @@ from .options import chosen_topics, warn
 
 _ONLY_LIVE = ("budget_ms", "publish_tf", "tf_lead", "publish_period", "journal", "save_directory", "odometry.reliable")
 _TOPICS_SHOWN = 8
+_SAID_AS = {"cloud": "scan"}
 
 
 def given_parameters(args: argparse.Namespace) -> dict[str, Any]:
@@ -34,7 +38,8 @@ def given_parameters(args: argparse.Namespace) -> dict[str, Any]:
 
 def topics_and_settings(args: argparse.Namespace, bag: Bag) -> tuple[dict[str, str], Settings]:
     parameters = given_parameters(args)
-    settings = Settings.from_parameters(parameters)
+    # One parameter file may serve with scans and without.
+    settings = Settings.from_parameters(split_parameters(parameters)[1])
     adapters = {role: topic for role in ADAPTERS if (topic := getattr(settings, f"adapters_{role}_topic"))}
     wanted = adapters | args.ros.remappings
     topics = bag.find_topics(chosen_topics(args), wanted, settings)
@@ -47,13 +52,15 @@ def topics_and_settings(args: argparse.Namespace, bag: Bag) -> tuple[dict[str, s
     if ADAPTERS.keys() & topics.values() and "keyframe.from_odom" not in parameters:
         settings = replace(settings, keyframe_from_odom=False)
     if set(topics.values()) <= {"odom", TF_ODOMETRY, "initialpose"} and not settings.tags_frames:
-        warn(["no topic with loops is in use, so the map is the odometry as it is"])
+        commands = (shlex.join(["risam", *args.argv, "--scan", topic, *args.ros_args]) for topic in bag.scan_topics())
+        cure = "".join(f"; to find loops in its scans, run: {command}" for command in islice(commands, 1))
+        warn([f"no topic with loops is in use, so the map is the odometry as it is{cure}"])
     return topics, settings
 
 
 def say_topics(verb: str, bag: Bag, topics: dict[str, str]) -> None:
     link = f" ({bag.odometry_link})"
-    uses = (f"{topic} as {role}{link if role == TF_ODOMETRY else ''}" for topic, role in topics.items())
+    uses = (f"{topic} as {_SAID_AS.get(role, role)}{link * (role == TF_ODOMETRY)}" for topic, role in topics.items())
     print(verb, ", ".join(uses), file=sys.stderr)
     if unread := bag.unread(topics):
         names = ", ".join(sorted(unread)[:_TOPICS_SHOWN]) + (", ..." if len(unread) > _TOPICS_SHOWN else "")

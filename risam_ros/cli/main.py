@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         ros = parse_ros_arguments(ros_args)
     except ValueError as error:
         parser.error(str(error))
-    args = parser.parse_args(argv, argparse.Namespace(ros_args=ros_args, ros=ros))
+    args = parser.parse_args(argv, argparse.Namespace(argv=argv, ros_args=ros_args, ros=ros))
     if args.command != "play":
         if (ros.parameters or ros.remappings) and args.command != "solve":
             parser.error(f"risam {args.command} takes no parameters or remappings after --ros-args")

@@ -1,9 +1,12 @@
 """What `risam solve` writes, and the options that choose it."""
 
+from __future__ import annotations
+
 import argparse
 import math
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from risam_ros.formats import FileError
 from risam_ros.formats.output.map_directory import Writer, check_writable, map_writers, write_together
@@ -15,8 +18,12 @@ from risam_ros.offline.report.writer import write_report
 
 from .options import UsageError, positive, progress_bar, warn
 
+if TYPE_CHECKING:
+    from risam_ros.offline.scans import Walls
+
 VOXEL_M = 0.1
-CLOUD, PICTURE, REPORT = "cloud.ply", "map.png", "report.html"
+CLOUD, PCD, PICTURE, REPORT = "cloud.ply", "cloud.pcd", "map.png", "report.html"
+_FROM_SCANS = (CLOUD, PCD, "grid.yaml", "grid.pgm", "scans.db")
 _OUR_NAMES = re.compile(r"graph\.g2o|trajectory(_full|_[A-Za-z]{1,2})?\.tum|trajectory\.kitti")
 """Those of the outputs that could also be given as inputs."""
 
@@ -51,6 +58,7 @@ class Outputs:
                 self._cloud_topic = bag.named("cloud", args.cloud)
         self.transform_topics: list[str] | None = None
         """Those of the robot whose map this is."""
+        self.walls: Walls | None = None
         self.accuracies: list[Accuracy] = []
         self.failure: FileError | None = None
         """Why --truth or --cloud came to nothing. The map is written all the same."""
@@ -66,15 +74,16 @@ class Outputs:
         except FileError as error:
             self.failure = error
         writers: dict[str, Writer] = map_writers(solved, args.kitti)
+        writers |= self.walls.files if self.walls else {}
         if args.cloud:
-            writers[CLOUD] = lambda path: self._write_cloud(path, solved)
+            writers[PCD if PCD in writers else CLOUD] = lambda path: self._write_cloud(path, solved)
         writers[PICTURE] = lambda path: draw_map(path, solved)
         writers[REPORT] = lambda path: write_report(
             path, contents_of(solved, args.file, self._kind, messages, self.accuracies)
         )
         write_together(args.output, writers)
         others = sorted(path.name for path in args.output.iterdir() if path.name not in writers)
-        if stale := [name for name in others if name == CLOUD or _OUR_NAMES.fullmatch(name)]:
+        if stale := [name for name in others if name in _FROM_SCANS or _OUR_NAMES.fullmatch(name)]:
             warn([f"{args.output} still has files from an earlier run, which may not fit this map: {', '.join(stale)}"])
         return list(writers)
 

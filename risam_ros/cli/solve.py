@@ -44,6 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     meaning = "`paper` is riSAM as published (unless given: as a journal or the parameters say, or `default`)"
     parser.add_argument("--algorithm", choices=ALGORITHMS, help=meaning)
     add_input_options(parser)
+    scans = parser.add_argument_group("scans, for bags")
+    meaning = "find the loops in this LaserScan, PointCloud2 or Livox topic, and write a grid for Nav2"
+    scans.add_argument("--scan", metavar="TOPIC", help=meaning)
+    meaning = "with --scan: make no map, and find the robot in this saved one"
+    scans.add_argument("--localise", "--localize", type=Path, metavar="MAP_DIRECTORY", help=meaning)
     node = parser.add_argument_group("the node's parameters, for bags")
     node.add_argument(
         "--params-file", type=Path, action="append", metavar="YAML", help="a ROS 2 parameter file; may be repeated"
@@ -55,7 +60,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     start, kind = time.perf_counter(), kind_of(args.file)
-    refuse_misplaced(args, kind, {"params_file": "bag", "param": "bag", "cloud": "bag", "map": "journal"})
+    for_bags = dict.fromkeys(("params_file", "param", "cloud", "scan", "localise"), "bag")
+    refuse_misplaced(args, kind, {**for_bags, "map": "journal"})
+    if args.localise and not args.scan:
+        raise UsageError("--localise needs --scan TOPIC")
     if kind != "bag" and (args.ros.parameters or args.ros.remappings):
         raise UsageError(f"parameters and remappings apply only to a bag, and {args.file} is a {kind}")
     if both := set(args.accept) & set(args.reject):
@@ -111,10 +119,15 @@ def _solve_bag(args: argparse.Namespace, outputs: Outputs) -> SolvedMap:
             say(f"{'note' if notice.expected else 'warning'}: {notice}")
 
     with Bag(args.file) as bag:
-        topics, settings = topics_and_settings(args, bag)
-        settings = replace(settings, algorithm=args.algorithm or settings.algorithm)
-        with progress_bar("solving", bag.count(topics), "messages", bag.messages(topics)) as bar:
-            snapshot = solve_messages(bar, settings, notify, _overrides(args))
+        if args.scan:
+            from .scan_input import solve_scans
+
+            snapshot, outputs.walls, settings = solve_scans(args, bag, notify, _overrides(args))
+        else:
+            topics, settings = topics_and_settings(args, bag)
+            settings = replace(settings, algorithm=args.algorithm or settings.algorithm)
+            with progress_bar("solving", bag.count(topics), "messages", bag.messages(topics)) as bar:
+                snapshot = solve_messages(bar, settings, notify, _overrides(args))
         outputs.transform_topics = list(bag.transform_topics())
     warn(bag.warnings())
     if settings.tags_frames and not snapshot.tags and not heard[Fault.TAG, "none"]:

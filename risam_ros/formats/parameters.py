@@ -7,13 +7,14 @@ from typing import Any
 
 import yaml
 
+from risam_ros.frontend.settings import SCAN_SPECS
 from risam_ros.mapping.model.settings import SPECS
 from risam_ros.solver import InvalidParameterError
 
 from .errors import FileError
 from .text import numbered_lines
 
-_KINDS = {spec.name: type(spec.default) for spec in SPECS}
+_KINDS = {spec.name: type(spec.default) for spec in (*SPECS, *SCAN_SPECS)}
 _NODE_NAMES = ("risam", "*", "**")
 _BOOLEANS = {
     **dict.fromkeys(("true", "yes", "on", "y"), True),

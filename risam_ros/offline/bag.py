@@ -1,6 +1,6 @@
 """Feed a bag to the same mapping object that the node drives."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from risam_ros.formats.bags.reader import BagMessage
@@ -31,13 +31,7 @@ def solve_messages(
     mapper = Mapper(settings, keep_odometry=True)
     adapters = {role: adapter() for role, adapter in ADAPTERS.items()}
     for entry in recorded:
-        inputs: Iterable[Input]
-        if entry.role in adapters:
-            inputs = adapters[entry.role](entry.message)
-        elif entry.role == "tf":
-            inputs = messages.transforms_from(entry.message, entry.topic.endswith("_static"))
-        else:
-            inputs = [_CONVERTERS[entry.role](entry.message)]
+        inputs = adapters[entry.role](entry.message) if entry.role in adapters else inputs_of(entry)
         for notice in [notice for item in inputs for notice in mapper.add(item).notices]:
             notify(notice)
             if notice.fault is Fault.NEW_MAP:
@@ -46,3 +40,10 @@ def solve_messages(
     for number, accept in overrides:
         mapper.override(number, accept)
     return mapper.snapshot(compact=True)
+
+
+def inputs_of(entry: BagMessage) -> Sequence[Input]:
+    """For any role that needs no adapter."""
+    if entry.role == "tf":
+        return messages.transforms_from(entry.message, entry.topic.endswith("_static"))
+    return [_CONVERTERS[entry.role](entry.message)]

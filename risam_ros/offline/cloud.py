@@ -7,10 +7,10 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from risam_ros.formats.bags.point_cloud import points_of
 from risam_ros.formats.bags.reader import Bag, BagMessage
 from risam_ros.formats.output.full_trajectory import FullTrajectory
 from risam_ros.formats.output.solved_map import SolvedMap
+from risam_ros.formats.scans.messages import scan_from
 from risam_ros.mapping import Settings
 from risam_ros.mapping.building.frames import FrameTree, Mount
 from risam_ros.mapping.building.odometry.continuity import REWIND_NS
@@ -69,7 +69,7 @@ class ScanPlacer:
         # After a clock is set back, a time finds the pose from its first passing.
         if at_ns < self._latest_ns.get(frame, at_ns):
             raise ValueError("they are dated before scans that were recorded earlier")
-        self._latest_ns[frame], points = at_ns, points_of(scan)
+        self._latest_ns[frame], points = at_ns, scan_from(scan).points
         points[:, :3] = points[:, :3] @ map_from_sensor.rotation().matrix().T + map_from_sensor.translation()
         return points
 

@@ -8,6 +8,7 @@ from rosbags.typesys.store import Typestore
 
 INITIAL_POSE_TYPE = "geometry_msgs/msg/PoseWithCovarianceStamped"
 POSE_TYPES = ("geometry_msgs/msg/PoseStamped", INITIAL_POSE_TYPE)
+LIVOX_TYPES = tuple(f"livox_{name}/msg/CustomMsg" for name in ("ros_driver2", "ros_driver", "interfaces"))
 ROLES = {
     "nav_msgs/msg/Odometry": "odom",
     **dict.fromkeys(POSE_TYPES, "odom"),
@@ -15,6 +16,8 @@ ROLES = {
     "risam_ros/msg/Edge": "edge",
     "sensor_msgs/msg/NavSatFix": "fix",
     "sensor_msgs/msg/PointCloud2": "cloud",
+    "sensor_msgs/msg/LaserScan": "cloud",
+    **dict.fromkeys(LIVOX_TYPES, "cloud"),
     "pose_graph_tools_msgs/msg/PoseGraph": "kimera",
     "pose_graph_tools/msg/PoseGraph": "kimera",
     "rtabmap_msgs/msg/MapGraph": "rtabmap",
@@ -41,6 +44,12 @@ _FIELDS = {
     "rtabmap_msgs/msg/Link": "int32 from_id; int32 to_id; int32 type; geometry_msgs/Transform transform; "
     "float64[36] information",
 }
+for _name in LIVOX_TYPES:
+    _FIELDS[_name] = "std_msgs/Header header; uint64 timebase; uint32 point_num; uint8 lidar_id; uint8[3] rsvd; "
+    _FIELDS[_name] += "CustomPoint[] points"
+    _FIELDS[_name.replace("CustomMsg", "CustomPoint")] = (
+        "uint32 offset_time; float32 x; float32 y; float32 z; uint8 reflectivity; uint8 tag; uint8 line"
+    )
 
 
 @cache

@@ -85,13 +85,13 @@ class Bag:
         if from_tf or not (has_poses(roles) or "odom" in chosen):
             poses, carriers = self._other_odometry({} if from_tf else finder.poses(), named or moving, settings)
             roles |= poses
-        if not (has_poses(roles) or self.odometry_link):
+        if not (has_poses(roles) or self.odometry_link or "cloud" in roles):
             raise self._no_odometry()
         topics = {topic: role for role, topic in roles.items()}
         if guesses := finder.initial_poses((preferred or {}).get("initialpose", "initialpose")):
             topics.setdefault(guesses, "initialpose")
-        source = next(iter(carriers or [topic for role, topic in roles.items() if has_poses([role])]))
-        self._transforms = next(iter(groups), []) if own_tf else finder.transforms_beside(source)
+        source = next(iter(carriers or [topic for role, topic in roles.items() if has_poses([role])]), "")
+        self._transforms = next(iter(groups), []) if own_tf else finder.transforms_beside(source or roles["cloud"])
         if with_transforms or settings.tags_frames or roles.keys() & {"loop_closure", "fix"}:
             topics |= dict.fromkeys(self._transforms, "tf")
         return topics | dict.fromkeys(carriers, TF_ODOMETRY)
@@ -99,6 +99,11 @@ class Bag:
     def named(self, role: str, name: str) -> str:
         """The bag's own spelling of a topic that the user gave for a role."""
         return TopicFinder(self.path, self._channels).named(role, name)
+
+    def scan_topics(self) -> list[str]:
+        """Those with the most messages first."""
+        counts = TopicFinder(self.path, self._channels).candidates("cloud")
+        return sorted(counts, key=lambda topic: -counts[topic])
 
     def transform_topics(self, beside: str = "") -> dict[str, str]:
         """One robot's TF: that which `find_topics` chose, or else that of the robot with the topic `beside`."""
@@ -219,6 +224,7 @@ class Bag:
             self.path,
             "no odometry: no topic in use has messages of nav_msgs/Odometry, poses, a moving link in TF, "
             f"risam_ros/Edge, Kimera's PoseGraph or RTAB-Map's MapGraph. The bag has:{listed(every) or ' no topics'}"
+            + "".join(f"\nTo make the map from scans alone, add --scan {topic}" for topic in self.scan_topics()[:1])
             + "".join(f"\n{warning}" for warning in self.warnings()),
         )
 

@@ -1,4 +1,4 @@
-"""Thin any number of points to one in each voxel, and write them as PLY, with most of them on disk meanwhile."""
+"""Thin any number of points to one in each voxel, and write them as PLY or PCD, with most on disk meanwhile."""
 
 import shutil
 from collections.abc import Iterable, Iterator
@@ -27,22 +27,34 @@ def write_cloud(path: Path, scans: Iterable[Matrix], voxel_m: float) -> int:
         for points in _gathered(scans, voxel_m):
             farthest = max(farthest, np.abs(points["position"]).max(initial=0))
             _spill(points, Path(scratch))
-        name, kind = ("float", "<f4") if farthest < _SINGLE_PRECISION_M else ("double", "<f8")
+        size = 4 if farthest < _SINGLE_PRECISION_M else 8
         buckets, body, count = sorted(Path(scratch).iterdir()), Path(scratch, "body"), 0
         with body.open("w+b") as vertices, path.open("wb") as file:
             for bucket in buckets:
                 points = _thinned_bucket(bucket)
                 bucket.unlink()
-                vertex = np.dtype([("position", kind, 3), ("intensity", "<f4")])
+                vertex = np.dtype([("position", f"<f{size}", 3), ("intensity", "<f4")])
                 vertices.write(points[["position", "intensity"]].astype(vertex).tobytes())
                 count += len(points)
-            properties = "".join(f"property {name} {axis}\n" for axis in "xyz") + "property float intensity\n"
-            file.write(
-                f"ply\nformat binary_little_endian 1.0\nelement vertex {count}\n{properties}end_header\n".encode()
-            )
+            file.write((_pcd_header if path.suffix == ".pcd" else _ply_header)(count, size).encode())
             vertices.seek(0)
             shutil.copyfileobj(vertices, file)
     return count
+
+
+def _ply_header(count: int, size: int) -> str:
+    properties = "".join(f"property {'float' if size == 4 else 'double'} {axis}\n" for axis in "xyz")
+    return (
+        f"ply\nformat binary_little_endian 1.0\nelement vertex {count}\n{properties}"
+        "property float intensity\nend_header\n"
+    )
+
+
+def _pcd_header(count: int, size: int) -> str:
+    return (
+        f"VERSION 0.7\nFIELDS x y z intensity\nSIZE {size} {size} {size} 4\nTYPE F F F F\nCOUNT 1 1 1 1\n"
+        f"WIDTH {count}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {count}\nDATA binary\n"
+    )
 
 
 def _gathered(scans: Iterable[Matrix], voxel_m: float) -> Iterator[Points]:

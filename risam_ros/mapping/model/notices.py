@@ -34,6 +34,8 @@ class Fault(StrEnum):
     JOURNAL = "journal"
     WORKER = "worker"
     PARAMETER = "parameter"
+    SCAN = "scan"
+    LOST = "lost"
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,1 @@
+"""Scans in messages and in files, and the grid that is made of them."""

@@ -1,0 +1,181 @@
+"""Proposes loops from each new submap to the places that it may be at. The back end judges them."""
+
+from __future__ import annotations
+
+import math
+from collections import OrderedDict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from risam_ros.frontend.matching.correlation import ANYWHERE, Window
+from risam_ros.frontend.matching.registration import Registration
+from risam_ros.frontend.places import SPACING_CELLS, Places, Sighting
+from risam_ros.frontend.rigid import as_pose, between, inverse, size_of
+from risam_ros.frontend.submap import Submap
+from risam_ros.mapping import Loop
+from risam_ros.mapping.model.geometry import Matrix
+
+from .place_graph import Link, LoopName, PlaceGraph, Projection
+
+_SIGMAS = 4.0
+"""How far the search goes."""
+_LEAST_WINDOW_CELLS, _LEAST_WINDOW_RAD = 4, 0.1
+_REACH_CELLS = 20
+"""Submaps that are farther apart have too little in common."""
+_NEAREST, _MOST_ALIKE = 4, 10
+"""How many places are searched for each submap: those that seem nearest, and those that look most like it."""
+_MOST_ALIKE_ADRIFT = 60
+"""After a restart, until a loop to an earlier run is confirmed."""
+_MOST_LOOPS = 2
+_LEAST_AGREEMENT, _AGREEMENT_ANYWHERE = 0.4, 0.6
+"""The wider the search, the better a chance match can be, and the more is asked of a loop."""
+_NARROW_CELLS, _WIDE_CELLS = 8, 80
+_CONFIRMING_SUBMAPS = 4
+"""After a wide search, this many submaps in a row must agree before later searches rely on their loops."""
+_MOST_VISITS = 1, 3
+"""A submap is not kept where there are this many places already: if it looks like them, and whatever it looks like."""
+_REMEMBERED_REJECTIONS = 10_000
+
+
+class Proposal(NamedTuple):
+    loop: Loop
+    walls: tuple[Matrix, Matrix]
+    """Of its two ends, laid over each other as the loop has it."""
+
+
+class _Run(NamedTuple):
+    """Sightings from consecutive submaps that agree with each other."""
+
+    place: int
+    odom_from_place: Matrix
+    length: int
+
+
+class LoopDetector:
+    def __init__(self, registration: Registration, earlier: Iterable[Submap] = ()) -> None:
+        """`earlier` are the places of earlier runs, whose position relative to this one is not known."""
+        self._cell_m = registration.cell_m
+        self.places, self._graph = Places(registration), PlaceGraph()
+        self._runs: list[_Run] = []
+        self._rejected: OrderedDict[LoopName, None] = OrderedDict()
+        self._last: Submap | None = None
+        for submap in earlier:
+            if self._last and submap.keyframes[0].number <= self._last.anchor.number + 1:
+                self._move_to(submap, np.zeros((6, 6)))
+            else:
+                self._graph.untie()
+            self._keep(submap)
+            self._last = submap
+        self._graph.untie()
+        self._earlier = len(self.places)
+
+    def add(self, submap: Submap, drift: Matrix) -> list[Proposal]:
+        """`drift` is the covariance of the odometry since the submap before."""
+        self._move_to(submap, drift)
+        seen = self._graph.project(self._rejected)
+        # One scan alone fits too many places.
+        sightings = self._sightings(submap, seen) if len(submap.keyframes) > 1 else []
+        self._follow(submap, sightings, seen)
+        if not self._is_known_ground(sightings, seen):
+            self._keep(submap)
+        self._last = submap
+        return [self._proposal(each, submap) for each in sightings]
+
+    def hear(self, loop: LoopName, is_rejected: bool) -> None:
+        """A loop that the back end rejects no longer narrows the search."""
+        self._rejected.pop(loop, None)
+        if is_rejected:
+            self._rejected[loop] = None
+            if len(self._rejected) > _REMEMBERED_REJECTIONS:
+                self._rejected.popitem(last=False)
+
+    def _move_to(self, submap: Submap, drift: Matrix) -> None:
+        if self._last:
+            step = between(self._last.pose, submap.pose)
+            position, heading = _variances(drift)
+            # Drift is partly steady, which no covariance shows.
+            distance = size_of(step)[0]
+            self._graph.move(step, position + 0.03**2 * distance, heading + 0.002**2 * distance)
+
+    def _keep(self, submap: Submap) -> None:
+        self.places.add(submap)
+        self._graph.add_place()
+
+    def _sightings(self, submap: Submap, seen: Projection) -> list[Sighting]:
+        radii = _LEAST_WINDOW_CELLS * self._cell_m + _SIGMAS * seen.position_sigmas
+        peaks = []
+        for number in self._candidates(submap, seen, radii):
+            angle = _LEAST_WINDOW_RAD + _SIGMAS * seen.heading_sigmas[number]
+            window = Window(inverse(seen.poses[number]), radii[number], angle) if angle < math.inf else ANYWHERE
+            peak = self.places.use(number).search(submap, window)
+            width, widths = math.log(radii[number] / self._cell_m), np.log([_NARROW_CELLS, _WIDE_CELLS])
+            needed = float(np.interp(width, widths, [_LEAST_AGREEMENT, _AGREEMENT_ANYWHERE]))
+            if peak.score > 0.7 * needed:
+                peaks.append((number, peak, needed))
+        found: list[Sighting] = []
+        for number, peak, needed in sorted(peaks, key=lambda each: -each[1].score)[: 2 * _MOST_LOOPS]:
+            if len(found) < _MOST_LOOPS and not any(self._share_scans(number, other.place) for other in found):
+                sighting = self.places.refine(number, submap, peak)
+                if sighting.agreement >= needed:
+                    found.append(sighting)
+        return found
+
+    def _candidates(self, submap: Submap, seen: Projection, radii: Matrix) -> list[int]:
+        distances, reach_m = np.linalg.norm(seen.poses[:, :3, 3], axis=1), _REACH_CELLS * self._cell_m
+        # The stretch that the robot has just driven is the odometry's business.
+        first = submap.keyframes[0].number - len(submap.keyframes)
+        in_reach = np.flatnonzero(distances < radii + reach_m).tolist()
+        possible = [n for n in in_reach if self.places[n].anchor.number < first]
+        nearest = sorted((n for n in possible if distances[n] < reach_m and radii[n] < math.inf), key=distances.item)
+        uncertain = [n for n in possible if radii[n] > reach_m / 2]
+        followed = []
+        for run in self._runs:
+            position = (seen.poses[run.place] @ between(run.odom_from_place, submap.pose))[:3, 3]
+            followed += sorted(uncertain, key=lambda n: math.dist(seen.poses[n, :3, 3], position))[:1]
+        is_adrift = self._earlier > 0 and not np.isfinite(radii[: self._earlier]).any()
+        alike = self.places.by_likeness(submap, uncertain)[: _MOST_ALIKE_ADRIFT if is_adrift else _MOST_ALIKE]
+        return list(dict.fromkeys([*nearest[:_NEAREST], *followed, *alike]))
+
+    def _share_scans(self, a: int, b: int) -> bool:
+        return self.places[max(a, b)].keyframes[0].number <= self.places[min(a, b)].anchor.number
+
+    def _follow(self, submap: Submap, sightings: list[Sighting], seen: Projection) -> None:
+        """Tie the robot to the places that are confirmed."""
+        runs = []
+        for sighting in sightings:
+            place, (position, heading) = sighting.place, _variances(sighting.covariance)
+            odom_from_place, is_exact = submap.pose @ inverse(sighting.pose), position < self._cell_m**2
+            before = (run.length for run in self._runs if self._continues(run, sighting, submap, seen))
+            runs.append(_Run(place, odom_from_place, max(before, default=0) + is_exact))
+            is_narrow = _SIGMAS * seen.position_sigmas[place] < _NARROW_CELLS * self._cell_m
+            if is_exact and (is_narrow or runs[-1].length >= _CONFIRMING_SUBMAPS):
+                self._graph.tie(Link(place, sighting.pose, 4 * position, 4 * heading, self._name(sighting, submap)))
+        self._runs = runs
+
+    def _continues(self, run: _Run, sighting: Sighting, submap: Submap, seen: Projection) -> bool:
+        a, b = self.places[run.place], self.places[sighting.place]
+        is_tied = np.isfinite(seen.position_sigmas[[run.place, sighting.place]]).all()
+        a_from_b = between(seen.poses[run.place], seen.poses[sighting.place]) if is_tied else between(a.pose, b.pose)
+        distance, angle = size_of(between(run.odom_from_place @ a_from_b @ sighting.pose, submap.pose))
+        return distance < 2 * self._cell_m and angle < _LEAST_WINDOW_RAD
+
+    def _is_known_ground(self, sightings: list[Sighting], seen: Projection) -> bool:
+        is_near = np.linalg.norm(seen.poses[:, :3, 3], axis=1) < 0.75 * SPACING_CELLS * self._cell_m
+        is_sure = _SIGMAS * seen.position_sigmas < _NARROW_CELLS * self._cell_m
+        visits = np.count_nonzero(is_near & is_sure & (seen.poses[:, 0, 0] > 0.7))
+        looks_alike = any(sighting.agreement > _AGREEMENT_ANYWHERE for sighting in sightings)
+        return bool(visits >= _MOST_VISITS[not looks_alike])
+
+    def _proposal(self, sighting: Sighting, submap: Submap) -> Proposal:
+        loop = Loop(*self._name(sighting, submap), as_pose(sighting.pose), sighting.covariance)
+        return Proposal(loop, self.places.use(sighting.place).overlay(submap, sighting.pose))
+
+    def _name(self, sighting: Sighting, submap: Submap) -> LoopName:
+        return self.places[sighting.place].anchor.stamp_ns, submap.anchor.stamp_ns
+
+
+def _variances(covariance: Matrix) -> tuple[float, float]:
+    """Of position and of heading, on the ground."""
+    return float(covariance[0, 0] + covariance[1, 1]), float(covariance[5, 5])

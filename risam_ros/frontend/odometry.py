@@ -1,0 +1,151 @@
+"""Scan-to-map odometry: each scan is matched against the latest keyframes, starting from the robot's own odometry."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risam_ros.mapping import Pose, Settings
+from risam_ros.mapping.model.geometry import IDENTITY, Matrix, separation
+
+from .matching.correlation import Window
+from .matching.registration import Match, Registration
+from .motion_noise import MotionNoise
+from .rigid import as_pose, between, exp, inverted, log, size_of
+from .scan import Cloud, Sweep
+from .submap import Keyframe, Submap
+
+_MATCH_SHARE, _MATCH_PERIOD_S = 0.15, 0.5
+"""With odometry, a scan is matched only after this share of a keyframe's motion, or this long."""
+_LEAST_OVERLAP = 0.2
+"""A match with less is no match."""
+_DOUBTFUL_OVERLAP = 0.7
+"""Of the usual overlap. A match with less is tried again from other guesses."""
+_CLEARLY_BETTER = 1.3
+_JUMP_M, _JUMP_SPEED_RATIO = 1.5, 5.0
+"""A step of the robot's odometry that is this long, and this many times faster than any so far, is not motion."""
+_LONGEST_COAST_S = 1.0
+_EXACT = np.eye(6) * 1e-10
+
+
+class Step(NamedTuple):
+    pose: Matrix
+    """odom_from_body, in the front end's own odom frame."""
+    covariance: Matrix
+    """Of the step from the scan before."""
+    keyframe: Keyframe | None = None
+    cloud: Cloud | None = None
+    """The scan, if it was looked at."""
+    is_matched: bool = False
+
+
+class ScanOdometry:
+    def __init__(self, registration: Registration, settings: Settings, first_number: int = 0) -> None:
+        self._registration, self._settings, self._next_number = registration, settings, first_number
+        self._keyframes: deque[Keyframe] = deque(maxlen=registration.local_keyframes)
+        self._keyframe_pose: Pose = IDENTITY
+        self._target: Any = None
+        self._target_pose = self._pose = np.eye(4)
+        self._last: Sweep | None = None
+        self._velocity: Matrix = np.zeros(6)
+        self._top_speed = 0.0
+        self._noises = {True: MotionNoise(0.05, 0.05), False: MotionNoise(0.2, 0.2)}
+        self._usual_overlap = 0.5
+        self.jumps = 0
+        """Of the robot's own odometry."""
+
+    @property
+    def guess_error(self) -> float:
+        """How far the robot's own odometry has lately been off, in metres after one metre."""
+        return self._noises[True].position_sigma
+
+    def add(self, sweep: Sweep) -> Step:
+        if self._last is None:
+            cloud = self._registration.cloud(sweep.deskewed(self._velocity))
+            start = np.eye(4) if sweep.odom_from_body is None else sweep.odom_from_body
+            return self._accept(sweep, cloud, self._registration.levelled(start, cloud), _EXACT, True)
+        elapsed_s = (sweep.stamp_ns - self._last.stamp_ns) / 1e9
+        coasted = exp(self._velocity * min(elapsed_s, _LONGEST_COAST_S))
+        measured = self._measured_step(self._last, sweep, elapsed_s)
+        guess = coasted if measured is None else measured
+        if measured is not None and self._can_wait(measured, elapsed_s):
+            return Step(self._pose @ measured, _EXACT)
+
+        cloud, noise = self._registration.cloud(sweep.deskewed(self._velocity)), self._noises[measured is not None]
+        expected = noise.covariance(guess, elapsed_s)
+        match, prior = self._match(cloud, guess, expected, coasted)
+        if match.overlap < _LEAST_OVERLAP:
+            doubt = expected if measured is not None else expected + np.eye(6) * 0.1 * min(elapsed_s, 10.0)
+            return self._accept(sweep, cloud, self._pose @ guess, doubt, False)
+        self._usual_overlap += 0.05 * (match.overlap - self._usual_overlap)
+        noise.learn(guess, elapsed_s, between(self._pose @ guess, match.pose), inverted(match.information + prior))
+        # Scans that are matched against the same keyframes share their error, so more of them add no more drift.
+        share = np.clip(self._share_of_keyframe(between(self._pose, match.pose)), 1e-3, 1)
+        return self._accept(sweep, cloud, match.pose, inverted(match.information / share + prior), True)
+
+    def _measured_step(self, last: Sweep, sweep: Sweep, elapsed_s: float) -> Matrix | None:
+        if last.odom_from_body is None or sweep.odom_from_body is None:
+            return None
+        step = between(last.odom_from_body, sweep.odom_from_body)
+        if size_of(step)[0] > max(_JUMP_M, _JUMP_SPEED_RATIO * self._top_speed * elapsed_s) and self._top_speed:
+            self.jumps += 1
+            self._top_speed *= 2  # So that a real change of pace is soon believed.
+            return None
+        return step
+
+    def _can_wait(self, step: Matrix, elapsed_s: float) -> bool:
+        is_soon = elapsed_s < _MATCH_PERIOD_S and self._share_of_keyframe(step) < _MATCH_SHARE
+        return is_soon and not self._is_keyframe(self._pose @ step)
+
+    def _match(self, cloud: Cloud, step: Matrix, covariance: Matrix, coasted: Matrix) -> tuple[Match, Matrix]:
+        """The match, and the information of the guess that it came from."""
+        registration, prior = self._registration, inverted(covariance)
+        reach_m = 2 * covariance[:3, :3].trace() ** 0.5 + 10 * covariance[3:, 3:].trace() ** 0.5
+        match = registration.align(self._target, cloud, self._pose @ step, prior, min(reach_m, 2 * registration.cell_m))
+        if match.overlap >= _DOUBTFUL_OVERLAP * self._usual_overlap or not len(cloud):
+            return match, prior
+        # The wheels slipped or the robot turned sharply, unless the view has simply changed.
+        wide = np.diag(np.repeat([1 / (2 * registration.cell_m) ** 2, 4.0], 3))
+        local = Submap(self._keyframes, registration)
+        alone = Submap([Keyframe(0, 0, self._pose @ step, cloud)], registration)
+        window = Window(between(local.pose, alone.pose), 4 * registration.cell_m + size_of(step)[0], 0.8)
+        guesses = alone.pose, self._pose @ coasted, local.pose @ local.search(alone, window).pose
+        retries = (registration.align(self._target, cloud, guess, wide, registration.cell_m) for guess in guesses)
+        best = max(retries, key=lambda retry: retry.overlap)
+        is_better = best.overlap > max(_CLEARLY_BETTER * match.overlap, 2 * _LEAST_OVERLAP)
+        return (best, wide) if is_better else (match, prior)
+
+    def _accept(self, sweep: Sweep, cloud: Cloud, pose: Matrix, covariance: Matrix, is_matched: bool) -> Step:
+        pose, keyframe = self._registration.normalised(pose), None
+        if self._last:
+            self._velocity = log(between(self._pose, pose)) * 1e9 / (sweep.stamp_ns - self._last.stamp_ns)
+            self._top_speed = max(self._top_speed, float(np.linalg.norm(self._velocity[:3])), 0.1)
+        if self._last is None or self._is_keyframe(pose):
+            keyframe, self._keyframe_pose = Keyframe(self._next_number, sweep.stamp_ns, pose, cloud), as_pose(pose)
+            self._next_number += 1
+            self._extend_map(keyframe, is_matched)
+        elif not is_matched and len(cloud) > 2 * len(self._keyframes[-1].cloud):
+            # A scanner that was starting up or covered must not leave the map empty for good.
+            self._extend_map(Keyframe(-1, sweep.stamp_ns, pose, cloud), is_matched)
+        self._last, self._pose = sweep, pose
+        return Step(pose, covariance, keyframe, cloud, is_matched)
+
+    def _extend_map(self, keyframe: Keyframe, is_matched: bool) -> None:
+        self._keyframes.append(keyframe)
+        distance, angle = size_of(between(self._target_pose, keyframe.pose))
+        is_young = len(self._keyframes) < 4
+        if is_young or not is_matched or distance >= self._registration.refresh_m or angle > 0.2:
+            parts = (each.cloud.moved(each.pose) for each in self._keyframes)
+            self._target = self._registration.target(Cloud.merged(parts, self._registration.voxel_m))
+            self._target_pose = keyframe.pose
+
+    def _share_of_keyframe(self, step: Matrix) -> float:
+        distance, angle = size_of(step)
+        return max(distance / self._settings.keyframe_distance, angle / self._settings.keyframe_angle)
+
+    def _is_keyframe(self, pose: Matrix) -> bool:
+        """By the back end's own rule, so that each of its keyframes has a scan."""
+        distance, angle = separation(self._keyframe_pose, as_pose(pose))
+        return distance + 1e-9 >= self._settings.keyframe_distance or angle + 1e-9 >= self._settings.keyframe_angle
