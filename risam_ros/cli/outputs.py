@@ -14,6 +14,7 @@ from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.formats.output.voxel_cloud import write_cloud
 from risam_ros.formats.truth import read_truth
 from risam_ros.offline.accuracy import Accuracy, accuracies
+from risam_ros.offline.report.command import Command
 from risam_ros.offline.report.writer import write_report
 
 from .options import UsageError, positive, progress_bar, warn
@@ -35,6 +36,16 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--truth", type=Path, metavar="FILE", help="print the error against this TUM or KITTI file")
     parser.add_argument("--cloud", metavar="TOPIC", help="lay a bag's PointCloud2 scans along the path, in cloud.ply")
     parser.add_argument("--voxel", type=positive, metavar="M", help=f"the cloud's voxel size (default: {VOXEL_M} m)")
+
+
+def _command(args: argparse.Namespace) -> Command:
+    """The command line, with its overrides taken out."""
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--accept", "--reject")
+    words = ["risam", *parser.parse_known_args(args.argv)[1]]
+    cut = words.index("--") if "--" in words else len(words)
+    overrides = dict.fromkeys(args.reject, False) | dict.fromkeys(args.accept, True)
+    return Command(words[:cut], overrides, [*words[cut:], *args.ros_args])
 
 
 class Outputs:
@@ -79,7 +90,7 @@ class Outputs:
             writers[PCD if PCD in writers else CLOUD] = lambda path: self._write_cloud(path, solved)
         writers[PICTURE] = lambda path: draw_map(path, solved)
         writers[REPORT] = lambda path: write_report(
-            path, contents_of(solved, args.file, self._kind, messages, self.accuracies)
+            path, contents_of(solved, args.file, self._kind, messages, self.accuracies, _command(args))
         )
         write_together(args.output, writers)
         others = sorted(path.name for path in args.output.iterdir() if path.name not in writers)

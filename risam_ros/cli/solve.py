@@ -131,7 +131,7 @@ def _solve_bag(args: argparse.Namespace, outputs: Outputs) -> SolvedMap:
         outputs.transform_topics = list(bag.transform_topics())
     warn(bag.warnings())
     if settings.tags_frames and not snapshot.tags and not heard[Fault.TAG, "none"]:
-        warn([str(Notice(Fault.TAG, f"no tag was sighted with tags.frames ('{settings.tags_frames}')"))])
+        notify(Notice(Fault.TAG, f"no tag was sighted with tags.frames ('{settings.tags_frames}')", "none"))
     warn(f"{count:,} times in all, first: {first[cause]}" for cause, count in heard.items() if count > 1)
     gc.collect()  # Frees the solver, whose parts refer to each other, before the writers need memory.
     return SolvedMap.from_snapshot(snapshot)

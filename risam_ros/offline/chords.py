@@ -4,6 +4,8 @@ Some tools, such as lidar_slam_ros2, tie each pose to several before it, and com
 odometry. Taken for loops, these would show a front end that is never wrong and has no noise.
 """
 
+import math
+
 import numpy as np
 
 from risam_ros.formats.graphs.pose_graph import GraphEdge, PoseGraph
@@ -24,7 +26,7 @@ def odometry_chords(graph: PoseGraph) -> set[GraphEdge]:
 
     def is_chord(loop: GraphEdge) -> bool:
         a, b = loop.key_from, loop.key_to
-        allowed = _PRINTING_ERROR * abs(ranks[b] - ranks[a]) * max(1.0, np.linalg.norm(loop.pose.translation()))
+        allowed = _PRINTING_ERROR * abs(ranks[b] - ranks[a]) * max(1.0, math.hypot(*loop.pose.translation()))
         misfit = np.abs(loop.pose.localCoordinates(poses[a].between(poses[b]))).max()
         return bool(segments[a] == segments[b] and misfit < allowed)
 

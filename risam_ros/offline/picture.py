@@ -14,10 +14,12 @@ from matplotlib.lines import Line2D
 from risam_ros.formats.graphs.pose_graph import GtsamPose
 from risam_ros.formats.graphs.rows import PoseRows
 from risam_ros.formats.output.solved_map import SolvedMap
+from risam_ros.mapping import MapTag
 
 _PATH = "#222222"
 _ACCEPTED = "#0072B2"
 _REJECTED = "#D55E00"
+_TAG = "#595959"
 _DASHES = (0, (4, 3))
 
 
@@ -31,6 +33,7 @@ class Panel:
     rejected: Sequence[tuple[int, int]] = ()
     breaks: frozenset[int] = field(default_factory=frozenset)
     """Poses that the robot did not drive to from the pose before."""
+    tags: Sequence[MapTag] = ()
 
 
 def corrected_panel(title: str, solved: SolvedMap) -> Panel:
@@ -39,7 +42,7 @@ def corrected_panel(title: str, solved: SolvedMap) -> Panel:
         return [(a, b) for a, b in ends if a is not None and b is not None]
 
     breaks = frozenset(solved.poses.ids[solved.starts_segment()].tolist())
-    return Panel(title, solved.poses, loops("accepted"), loops("rejected"), breaks)
+    return Panel(title, solved.poses, loops("accepted"), loops("rejected"), breaks, solved.tags)
 
 
 def draw_map(path: Path, solved: SolvedMap) -> None:
@@ -57,6 +60,11 @@ def draw_panels(path: Path, panels: Sequence[Panel]) -> None:
     for n, (panel, table) in enumerate(zip(panels, tables, strict=True)):
         axes = figure.add_axes(((n + 0.17) / len(panels), 0.16, 0.8 / len(panels), 0.78))
         _draw(axes, panel, table, table.rows[:, view])
+        for tag in panel.tags:
+            x, y = (tag.pose[axis] for axis in view)
+            axes.plot(x, y, "s", color=_TAG, markersize=5)
+            label = tag.frame.encode("ascii", "replace").decode()
+            axes.annotate(label, (x, y), (0, 5), textcoords="offset points", ha="center", size=7, parse_math=False)
         axes.set(xlabel=f"{'xyz'[view[0]]} (m)", ylabel=f"{'xyz'[view[1]]} (m)")
     last = panels[-1]
     legend = [

@@ -19,16 +19,12 @@ function tableRow(...cells) {
   return element("tr", ...cells.map((cell) => element("td", cell)));
 }
 
-function number(value) {
-  return value.toLocaleString("en", { maximumSignificantDigits: 3 });
-}
-
 function residualText({ metres, degrees }) {
   return `${metres.toFixed(3)} m` + (degrees === null ? "" : `, ${degrees.toFixed(2)}°`);
 }
 
 function timeText(time) {
-  return contents.stamped ? `${time.toFixed(1)} s (stamp ${(contents.firstTime + time).toFixed(3)})` : `pose ${time}`;
+  return `${time.toFixed(1)} s (stamp ${(contents.firstTime + time).toFixed(3)})`;
 }
 
 function readLoops(columns) {
@@ -49,46 +45,25 @@ function readLoops(columns) {
   }));
 }
 
-function overrideAdvice({ id, status }) {
-  if (status !== "accepted" && status !== "rejected") return [element("p", "It was not judged, so it cannot be overridden.")];
-  const accept = status === "rejected";
-  const advice = [
-    element("p", `To force it ${accept ? "in" : "out"}, run risam solve again with`),
-    element("pre", `--${accept ? "accept" : "reject"} ${id}`),
-  ];
-  if (contents.kind === "graph") return advice;
-  const call = `ros2 service call /risam/override_loop risam_ros/srv/OverrideLoop '{id: ${id}, accept: ${accept}}'`;
-  return [...advice, element("p", "or tell the node that made this map:"), element("pre", call)];
-}
-
-function pick(id) {
-  const loop = loops.find((each) => each.id === id);
-  byId("pick").value = id;
-  if (!loop) {
-    byId("picked").replaceChildren(`This map has no loop or fix with id ${id}.`);
-    return;
-  }
-  const timed = contents.stamped && loop.time !== null;
-  const facts = [
-    ["Verdict", `${loop.kind} ${id} is ${loop.status}`],
-    ["Reason", loop.reason],
-    ["Residual", loop.metres !== null && `${residualText(loop)} against the final map`],
-    ["χ²", loop.chi2 !== null && `${number(loop.chi2)} when it was judged`],
-    ["From", timed && loop.kind === "loop" && timeText(loop.fromTime)],
-    [loop.kind === "loop" ? "To" : "Time", timed && timeText(loop.toTime)],
-    ["Poses", loop.keys],
-    ["Line", loop.line && `${loop.line} of the graph file`],
-  ];
-  const table = element("table", ...facts.filter(([, text]) => text).map((fact) => tableRow(...fact)));
-  byId("picked").replaceChildren(table, ...overrideAdvice(loop));
-  byId("picked").scrollIntoView({ block: "nearest" });
-  plots.highlight(loop);
+function loopButton(loop) {
+  return button(`${loop.kind} ${loop.id}`, () => pick(loop.id));
 }
 
 function listLoops(id, status, sign) {
   const ranked = loops.filter((loop) => loop.status === status).sort((a, b) => sign * (a.metres - b.metres));
-  const row = (loop) => tableRow(button(`${loop.kind} ${loop.id}`, () => pick(loop.id)), residualText(loop));
+  const row = (loop) => tableRow(loopButton(loop), residualText(loop));
   byId(id).append(...(ranked.length ? ranked.slice(0, LISTED).map(row) : [tableRow("None")]));
+}
+
+// A warning that names loops shows them when it is clicked, unless that was to select its text.
+function listItem(text) {
+  const item = element("li", text);
+  if (!Object.hasOwn(contents.idsOf, text)) return item;
+  const link = button("Show on the map", null);
+  const isSelected = () => !getSelection().isCollapsed && getSelection().containsNode(item, true);
+  item.append(" ", link);
+  item.onclick = ({ target }) => (target === link || !isSelected()) && pickSeveral(contents.idsOf[text]);
+  return Object.assign(item, { className: "names-loops" });
 }
 
 function writeWords() {
@@ -96,21 +71,30 @@ function writeWords() {
   byId("source").textContent = contents.source;
   byId("summary").textContent = contents.summary;
   for (const id of ["accuracy", "doubts", "warnings", "notes"]) {
-    for (const text of contents[id]) byId(id).append(element("li", text));
+    for (const text of contents[id]) byId(id).append(listItem(text));
   }
   contents.slips.forEach((slip, n) => {
-    const text = `The odometry slipped from ${timeText(slip.from)} to ${timeText(slip.to)}. `;
+    const [from, to] = contents.stamped ? [slip.from, slip.to].map(timeText) : slip.poses.map((pose) => `pose ${pose}`);
+    const text = `The odometry slipped from ${from} to ${to}. `;
     byId("slips").append(element("li", text, button("Show on the map", () => plots.showSlip(n))));
   });
+  for (const [tag, meaning] of Object.entries(contents.meanings)) {
+    byId("meanings").append(element("dt", `[${tag}]`), element("dd", meaning));
+  }
   byId("no-warnings").hidden = ["doubts", "slips", "warnings"].some((id) => contents[id].length);
   for (const { name, value, meaning } of contents.learnt) {
     const why = Object.assign(element("div", meaning), { className: "quiet" });
     byId("learnt").append(tableRow(element("div", element("code", name), " is ", element("b", value), why)));
   }
   byId("nothing-learnt").hidden = contents.learnt.length > 0;
+  byId("nothing-learnt").textContent = contents.isInDoubt
+    ? "None is given while the map is in doubt."
+    : "None. Anything found about the stated noise is under “What to check”.";
   byId("verdicts").hidden = byId("inspector").hidden = !loops.length;
-  byId("side").hidden = contents.planar;
-  if (contents.planar) byId("side-note").textContent = "The map is planar, so it has no height.";
+  byId("side-view").hidden = contents.planar;
+  const forced = loops.filter((loop) => loop.isForced);
+  byId("forced").append(...forced.map((loop) => tableRow(loopButton(loop), loop.status === "accepted" ? "in" : "out")));
+  byId("forced-list").hidden = !forced.length;
   listLoops("worst-accepted", "accepted", -1);
   listLoops("best-rejected", "rejected", 1);
 }
@@ -118,5 +102,8 @@ function writeWords() {
 const loops = readLoops(contents.loops);
 const plots = new Plots(contents, loops, pick);
 writeWords();
-byId("pick").onchange = ({ target }) => target.value !== "" && pick(Number(target.value));
-plots.draw().then(() => document.body.classList.add("drawn"));
+byId("pick").onchange = ({ target }) => pick(target.value === "" ? null : Number(target.value));
+plots.draw().then(() => {
+  addControls(plots);
+  document.body.classList.add("drawn");
+});

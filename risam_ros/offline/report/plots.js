@@ -1,14 +1,22 @@
-// The three plots. Plotly reads markup in labels, so it is given no text that came from a user's files.
+// The three plots. Plotly reads markup in labels, so text from a user's files is escaped for it.
 "use strict";
 
 // Okabe and Ito's colours. Markers differ in shape too, so that nothing rests on hue alone.
 const LAYERS = [
-  { kind: "loop", status: "rejected", name: "rejected loops", color: "#D55E00", symbol: "x", plenty: 25 },
-  { kind: "fix", status: "accepted", name: "accepted fixes", color: "#009E73", symbol: "diamond", plenty: 200 },
-  { kind: "fix", status: "rejected", name: "rejected fixes", color: "#CC79A7", symbol: "cross", plenty: 200 },
-  { kind: "loop", status: "accepted", name: "accepted loops", color: "#0072B2", symbol: "circle", plenty: 200 },
+  { kind: "loop", status: "rejected", name: "rejected loops", color: "#D55E00", symbol: "x", sign: "✕", plenty: 25 },
+  { kind: "fix", status: "accepted", name: "accepted fixes", color: "#009E73", symbol: "diamond", sign: "◆", plenty: 200 },
+  { kind: "fix", status: "rejected", name: "rejected fixes", color: "#CC79A7", symbol: "cross", sign: "✚", plenty: 200 },
+  { kind: "loop", status: "accepted", name: "accepted loops", color: "#0072B2", symbol: "circle", sign: "●", plenty: 200 },
 ];
 const SLIP_COLOR = "#E69F00";
+const PICK_COLOR = "#F0E442";
+// Dark, so that they are not taken for loops. Each robot's name stands at its start too.
+const ROBOT_COLORS = ["#222222", "#117733", "#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#8C510A"];
+// Robots often start side by side.
+const LABEL_SIDES = ["top center", "middle right", "bottom center", "middle left"];
+const PICKED = { size: 20, color: PICK_COLOR, line: { color: "black", width: 1.5 } };
+// Several robots' truth is not one line.
+const DOTTED = { mode: "markers", marker: { size: 3, color: "#56B4E9" } };
 const CONFIG = {
   responsive: true, displaylogo: false, showSendToCloud: false, doubleClick: "reset",
   modeBarButtonsToRemove: ["select2d", "lasso2d", "autoScale2d"],
@@ -25,12 +33,18 @@ class Plots {
       .filter((layer) => layer.loops.length);
     this.others = loops.filter((loop) => loop.status !== "accepted" && loop.status !== "rejected");
     this.onPick = onPick;
-    const path = unpack(contents.path, contents.origin);
-    this.paths = { path, odometry: unpack(contents.odometry, contents.origin), truth: unpack(contents.truth, contents.origin) };
-    this.slips = contents.slips.map((slip) => unpack(slip.path, contents.origin));
+    const points = (text) => unpack(text, contents.origin);
+    this.robots = contents.robots.map(({ name, path, odometry }, n) => ({
+      name, path: points(path), odometry: points(odometry), color: ROBOT_COLORS[n % ROBOT_COLORS.length],
+    }));
+    this.truth = points(contents.truth);
+    this.tags = points(contents.tags.places);
+    this.slips = contents.slips.map((slip) => points(slip.path));
+    this.wholeRanges = {};
+    const spread = (axis) => extent(this.robots.flatMap(({ path }) => bounds(path[axis])));
     const [a, b, up] = contents.axes;
     this.views = { above: [a, b] };
-    if (!contents.planar) this.views.side = [extent(path[a]) >= extent(path[b]) ? a : b, up];
+    if (!contents.planar) this.views.side = [spread(a) >= spread(b) ? a : b, up];
   }
 
   async draw() {
@@ -42,7 +56,10 @@ class Plots {
     const line = (name, points, style) => ({
       type: "scatter", mode: "lines", hoverinfo: "skip", name, x: points[a], y: points[b], ...style,
     });
-    const { path, odometry, truth } = this.paths;
+    // A trace with `meta` gets a checkbox, which serves every trace of its name.
+    const keyed = (color, width, isFirst = true) => ({ line: { color, width }, meta: isFirst && { color, sign: "━" } });
+    const { robots, truth, tags } = this;
+    const nameOf = (robot) => (robot.name ? `robot ${robot.name}` : "corrected path");
     const loopTraces = (layer) => {
       const { name, color, loops } = layer;
       const segments = [0, 1, 2].map((axis) => loops.flatMap((loop) => [loop.start[axis], loop.end[axis], NaN]));
@@ -50,63 +67,67 @@ class Plots {
       const opacity = Math.min(0.9, Math.max(0.12, Math.sqrt(layer.plenty / loops.length)));
       const at = (axis) => (loop) => (layer.kind === "fix" ? loop.end[axis] : (loop.start[axis] + loop.end[axis]) / 2);
       return [
-        line(name, segments, { line: { color, width: 1 }, opacity, legendgroup: name, showlegend: false }),
-        this.markers(layer, at(a), at(b)),
+        line(name, segments, { line: { color, width: 1 }, opacity }),
+        { ...this.markers(layer, at(a), at(b)), meta: { color, sign: layer.sign } },
       ];
     };
     const isBeneath = (layer) => layer.kind === "loop" && layer.status === "rejected";
     const traces = [
-      line("odometry alone", odometry, { line: { color: "#BBBBBB", width: 1 } }),
+      ...robots.map(({ odometry }, n) => line("odometry alone", odometry, keyed("#BBBBBB", 1, n === 0))),
+      line("picked", [[], [], []], { mode: "lines+markers", line: { color: PICK_COLOR, width: 7 }, marker: PICKED }),
       ...this.layers.filter(isBeneath).flatMap(loopTraces),
-      ...(truth[0].length ? [line("ground truth", truth, { line: { color: "#56B4E9", width: 2.5 } })] : []),
-      line("corrected path", path, { line: { color: "#222222", width: 1.3 } }),
+      ...(truth[0].length ? [line("ground truth", truth, { ...keyed("#56B4E9", 2.5), ...(robots.length > 1 && DOTTED) })] : []),
+      ...robots.map((robot) => line(nameOf(robot), robot.path, keyed(robot.color, 1.3))),
       ...this.layers.filter((layer) => !isBeneath(layer)).flatMap(loopTraces),
-      ...this.slips.map((points, n) => line("odometry slipped", points, {
-        mode: "lines+markers", line: { color: SLIP_COLOR, width: 5 }, legendgroup: "slips", showlegend: n === 0,
+      ...this.slips.map((points, n) => line("odometry slipped", points, { mode: "lines+markers", ...keyed(SLIP_COLOR, 5, n === 0) })),
+      ...(tags[0].length ? [line("tags", tags, {
+        ...labelled(this.contents.tags.names, "#595959"), marker: { size: 9, symbol: "square", color: "#595959" },
+        meta: { color: "#595959", sign: "■" },
+      })] : []),
+      ...robots.map((robot, n) => line(nameOf(robot), robot.path.map((axis) => axis.slice(0, 1)), {
+        ...labelled([`start ${robot.name}`.trim()], robot.color), textposition: LABEL_SIDES[n % LABEL_SIDES.length],
+        marker: { size: 11, color: "white", line: { color: robot.color, width: 2 } },
       })),
-      line("start", path.map((axis) => axis.slice(0, 1)), {
-        mode: "markers", marker: { size: 11, color: "white", line: { color: "#222222", width: 2 } },
-      }),
     ];
     // A false fix can be a continent away, and a level map's height is only rounding, so neither sets the view.
     const range = (axis) => {
-      const [least, most] = bounds([...bounds(path[axis]), ...bounds(odometry[axis])]);
+      const all = [tags, ...robots.flatMap(({ path, odometry }) => [path, odometry])].filter((each) => each[0].length);
+      const [least, most] = bounds(all.flatMap((each) => bounds(each[axis])));
       const margin = 0.5 + (most - least) / 20;
       return [least - margin, most + margin];
     };
     await this.plot(id, traces, { scrollZoom: true }, {
       dragmode: "pan",
-      showlegend: id === "above",
+      showlegend: false,
+      margin: { l: 55, r: 34, t: 8, b: 45 },
       xaxis: axis(`${"xyz"[a]} (m)`, { range: range(a) }),
       yaxis: axis(`${"xyz"[b]} (m)`, { range: range(b), ...(id === "above" && { scaleanchor: "x" }) }),
     });
-    if (id === "above" && this.views.side) {
-      document.getElementById(id).on("plotly_restyle", ([change, indices]) => {
-        if ("visible" in change) Plotly.restyle("side", { visible: change.visible }, indices);
-      });
-    }
+    this.wholeRanges[id] = rangesOf(document.getElementById(id));
   }
 
   async drawTimeline() {
-    const { stamped, slips, timeRange: [first, last] } = this.contents;
+    const { stamped, slips, ticks, timeRange: [first, last] } = this.contents;
     const span = last - first || 1;
     const xbins = { start: first, end: last + span / 80, size: stamped ? span / 80 : Math.ceil(span / 80) };
     const bars = ({ name, color, loops }, showlegend) => ({
       type: "histogram", name, legendgroup: name, showlegend, marker: { color }, xbins, yaxis: "y2",
       hovertemplate: `%{y} ${name}<extra></extra>`, x: loops.map((loop) => loop.time),
     });
-    // A residual of zero has no place on a logarithmic axis.
-    const drawnResidual = (loop) => Math.max(loop.metres, 1e-3);
     const traces = [
       ...[...this.layers].reverse().map((layer) => bars(layer, false)),
       ...(this.others.length ? [bars({ name: "repeated, waiting or refused", color: "#AAAAAA", loops: this.others }, true)] : []),
+      { type: "scatter", mode: "markers", name: "picked", showlegend: false, hoverinfo: "skip", marker: PICKED, x: [], y: [] },
       ...this.layers.map((layer) => this.markers(layer, (loop) => loop.time, drawnResidual)),
     ];
     const residuals = bounds(this.layers.flatMap((layer) => layer.loops.map(drawnResidual)).concat(0.1, 1));
     await this.plot("timeline", traces, {}, {
       barmode: "stack",
       showlegend: true,
-      xaxis: axis(stamped ? "seconds from the start" : "pose", { range: [first - span / 100, last + span / 50] }),
+      xaxis: axis(stamped ? "seconds from the start" : "pose", {
+        range: [first - span / 100, last + span / 50],
+        ...(ticks.length && { tickvals: ticks.map(([time]) => time), ticktext: ticks.map(([, text]) => text) }),
+      }),
       yaxis: axis("residual (m)", {
         type: "log", dtick: 1, domain: [0, 0.6], range: [Math.log10(residuals[0] / 2), Math.log10(residuals[1] * 2)],
       }),
@@ -151,23 +172,23 @@ class Plots {
       const [x, y, customdata] = ["x", "y", "ids"].map((name) => shown.map((data) => data[name] ?? null));
       return Plotly.restyle(plot, { x, y, customdata }, crowded.map((data) => data.index));
     };
-    plot.on("plotly_relayout", (change) => {
-      if (!("shapes" in change)) refill();
-    });
+    plot.on("plotly_relayout", refill);
     await refill();
   }
 
-  // Mark a loop in both views, with shapes, which redraw faster than traces.
-  highlight({ start, end }) {
-    for (const [id, [a, b]] of Object.entries(this.views)) {
-      const line = { color: "black", width: 2.5 };
-      const ring = (point) => ({
-        type: "circle", line, xsizemode: "pixel", ysizemode: "pixel", xanchor: point[a], yanchor: point[b],
-        x0: -9, x1: 9, y0: -9, y1: 9,
-      });
-      const link = { type: "line", line, x0: start[a], y0: start[b], x1: end[a], y1: end[b] };
-      Plotly.relayout(id, { shapes: Number.isNaN(start[0]) ? [] : [link, ring(start), ring(end)] });
+  // Mark these loops in every plot, and bring them into view.
+  highlight(loops) {
+    const mark = (id, x, y) => {
+      const plot = document.getElementById(id);
+      if (plot.data) Plotly.restyle(plot, { x: [x], y: [y] }, plot.data.findIndex((trace) => trace.name === "picked"));
+    };
+    const placed = loops.filter((loop) => !Number.isNaN(loop.start[0]));
+    const points = [0, 1, 2].map((axis) => placed.flatMap((loop) => [loop.start[axis], loop.end[axis], NaN]));
+    for (const [id, axes] of Object.entries(this.views)) {
+      mark(id, ...axes.map((axis) => points[axis]));
+      if (placed.length) bringIntoView(document.getElementById(id), axes.map((axis) => bounds(points[axis])));
     }
+    mark("timeline", loops.map((loop) => loop.time), loops.map(drawnResidual));
   }
 
   showSlip(number) {
@@ -176,9 +197,35 @@ class Plots {
       const margin = 10 + (most - least) / 2;
       return [least - margin, most + margin];
     });
-    Plotly.relayout("above", { "xaxis.range": ranges[0], "yaxis.range": ranges[1] });
+    setRanges("above", ranges);
     document.getElementById("above").scrollIntoView({ block: "center" });
   }
+}
+
+// A view that shows those ranges does not move, and the user's zoom is kept if they fit in it.
+function bringIntoView(plot, wanted) {
+  const now = rangesOf(plot);
+  if (wanted.every(([least, most], n) => now[n][0] < least && most < now[n][1])) return;
+  const zoom = Math.max(1, ...wanted.map((range, n) => 1.3 * extent(range) / extent(now[n])));
+  setRanges(plot, wanted.map(([least, most], n) => [-1, 1].map((side) => (least + most + side * zoom * extent(now[n])) / 2)));
+}
+
+function rangesOf({ layout }) {
+  return [[...layout.xaxis.range], [...layout.yaxis.range]];
+}
+
+function setRanges(plot, [x, y]) {
+  return Plotly.relayout(plot, { "xaxis.range": [...x], "yaxis.range": [...y] });
+}
+
+// A residual of zero has no place on a logarithmic axis.
+function drawnResidual(loop) {
+  return Math.max(loop.metres, 1e-3);
+}
+
+function labelled(names, color) {
+  const text = names.map((name) => name.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`));
+  return { mode: "markers+text", text, textposition: "top center", textfont: { color } };
 }
 
 function viewOf({ layout, clientWidth: width, clientHeight: height }) {

@@ -14,7 +14,8 @@ _HERE = Path(__file__).parent
 
 def write_report(path: Path, contents: dict[str, Any]) -> None:
     """`contents` is what `contents_of` gives."""
-    parts = {name: (_HERE / name).read_bytes() for name in ("report.css", "thinning.js", "plots.js", "page.js")}
+    names = "report.css", "thinning.js", "plots.js", "controls.js", "inspector.js", "page.js"
+    parts = {name: (_HERE / name).read_bytes() for name in names}
     parts["plotly.js"] = _plotly_js().read_bytes()
     # With no `<`, no name in the data can end its script element.
     parts["contents.json"] = orjson.dumps(contents, option=orjson.OPT_SERIALIZE_NUMPY).replace(b"<", rb"\u003c")
