@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>risam_ros</name>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>A real-time SLAM back end that survives false loop closures: riSAM on GTSAM's iSAM2.</description>
   <maintainer email="maintainers@users.noreply.risamros.example">the risam_ros maintainers</maintainer>
   <license>BSD-3-Clause</license>
@@ -30,17 +30,20 @@
   <exec_depend>tf2_ros_py</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- rosdep lacks some of requirements.txt, and has others too old. Those come from pip: see docs/install.md. -->
+  <!-- These stand for requirements.txt. Where rosdep's are too old, they come from pip: see docs/install.md. -->
   <exec_depend>gtsam</exec_depend>
   <exec_depend version_gte="1.4">python3-joblib</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-networkx</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-orjson</exec_depend>
   <exec_depend>python3-pymap3d</exec_depend>
   <exec_depend>python3-rosbags-pip</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
+  <!-- rosdep has no key for these, so they come only from pip: backports.zstd, lz4, plotly -->
+  <!-- Used only if asked for, so not declared: rviz2, rtabmap_msgs, pose_graph_tools_msgs, small_gicp -->
 
   <member_of_group>rosidl_interface_packages</member_of_group>
   <export>

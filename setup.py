@@ -8,10 +8,12 @@ import sys
 import tempfile
 from importlib import metadata
 from pathlib import Path
+from xml.etree import ElementTree
 
 from setuptools import Command, Distribution, setup
 
 HERE = Path(__file__).resolve().parent
+VERSION = ElementTree.parse(HERE / "package.xml").findtext("version")
 REQUIRES = (HERE / "requirements.txt").read_text().splitlines()
 MESSAGES = ["diagnostic-msgs", "nav-msgs", "sensor-msgs", "std-srvs", "visualization-msgs"]
 ROS_RUN = {
@@ -130,10 +132,11 @@ class BinaryDistribution(Distribution):
 if __name__ == "__main__":
     if distro := ros_wheels():
         setup(
+            version=VERSION,
             install_requires=REQUIRES + ROS_RUN[distro],
             setup_requires=ROS_RUN[distro] + ROS_BUILD[distro] + BUILD_TOOLS,
             distclass=BinaryDistribution,
             cmdclass={"install_data": CMakeInstall},
         )
     else:
-        setup(install_requires=REQUIRES)
+        setup(version=VERSION, install_requires=REQUIRES)

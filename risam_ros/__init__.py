@@ -4,8 +4,8 @@ import pkgutil
 
 # Imported from a checkout, the generated msg/ and srv/ live in the installed copy.
 __path__ = pkgutil.extend_path(__path__, __name__)
-__version__ = "0.1.0"
 
+from risam_ros._version import __version__ as __version__
 from risam_ros.solver import (
     Concern,
     Doubt,
