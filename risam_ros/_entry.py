@@ -1,4 +1,4 @@
-"""Where the two executables start. Nothing of ROS is imported until its libraries can be found."""
+"""Where the executables start. Nothing of ROS is imported until its libraries can be found."""
 
 import os
 import sys
@@ -15,6 +15,11 @@ NO_ROS = (
 def node() -> int | None:
     """`risam_node`."""
     return _run("risam_ros.ros.node.main")
+
+
+def scan_node() -> int | None:
+    """`risam_scan_node`."""
+    return _run("risam_ros.ros.scan_node.main")
 
 
 def command() -> int | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from risam_ros.mapping import LoopStatus, Odometry, Settings, Status
+from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.notices import Notices
 
 from .loops.detector import LoopDetector, Proposal
@@ -40,10 +41,13 @@ class FrontEnd:
         self._drift = np.zeros((6, 6))
         self._unclaimed: list[Keyframe] = []
         self._odom_frame = ""
+        self.pose: Matrix = np.eye(4)
+        """The body at the latest scan, in the front end's own odom frame."""
 
     def add(self, sweep: Sweep) -> tuple[Odometry, list[Proposal]]:
         step = self._odometry.add(sweep)
         self._watch.add(sweep.stamp_ns, step)
+        self.pose = step.pose
         self._drift += step.covariance
         # A frame of its own for each run tells a back end that resumes a journal to begin a new segment.
         self._odom_frame = self._odom_frame or f"scan_odom_{sweep.stamp_ns // 1_000_000}"

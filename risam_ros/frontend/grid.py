@@ -137,6 +137,12 @@ class GridPainter:
             self._corner = self._corner - pads[:, 0]
 
 
+def grid_of(scan_map: ScanMap, settings: ScanSettings) -> Grid:
+    painter = GridPainter(scan_map, settings)
+    painter.update(scan_map)
+    return painter.grid()
+
+
 def _heights_above_ground(offsets: Matrix) -> Matrix:
     """The ground is the lowest point nearby, as far as a gentle slope from beneath the robot allows."""
     ranges, z = np.hypot(offsets[:, 0], offsets[:, 1]), offsets[:, 2]

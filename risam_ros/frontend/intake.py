@@ -21,7 +21,7 @@ from .scan_order import ScanOrder
 from .settings import ScanSettings
 
 _BODY_FRAMES = ("base_link", "base_footprint")
-_FIRST_WAIT_NS, _WAIT_NS = 3_000_000_000, 1_000_000_000
+_FIRST_WAIT_NS, _WAIT_NS = 4_000_000_000, 1_000_000_000
 """How long scans wait, by their own stamps: at the start for odometry and TF to appear, and later for their time."""
 _FLOOR_M = 0.05
 
@@ -107,6 +107,11 @@ class Intake:
             )
             self._notices.say_once(Fault.FRAME, text, "scanner")
             mount = np.eye(4)
+        if odom_from_body is not None and self.odometry.body_frame not in ("", body):
+            # Odometry that came late, and is of another frame on the robot.
+            link = self.frames.mount(self.odometry.body_frame, body, self._fixed_frames())
+            offset = link.at(scan.stamp_ns) if link else None
+            odom_from_body = odom_from_body if offset is None else odom_from_body @ offset.matrix()
         if odom_from_body is None and self._first:
             self._explain_no_odometry(scan)
 

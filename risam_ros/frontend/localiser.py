@@ -71,6 +71,8 @@ class Localiser:
         self._guess: Matrix | None = None
         self._pose: Matrix | None = None
         self._looked_ns = 0
+        self.reckoned: Matrix = np.eye(4)
+        """The body by the scans' odometry alone, with no jump when the robot is lost or found."""
         self._begin_search()
 
     @property
@@ -97,6 +99,7 @@ class Localiser:
         step = self._odometry.add(sweep)
         self._watch.add(sweep.stamp_ns, step)
         motion, self._pose = between(step.pose if self._pose is None else self._pose, step.pose), step.pose
+        self.reckoned = self._registration.normalised(self.reckoned @ motion)
         for each in self._hypotheses:
             each.pose, each.covariance = each.pose @ motion, each.covariance + step.covariance
         if step.keyframe:

@@ -54,12 +54,13 @@ class ScanMap:
             if number in self.anchors:
                 yield builder.close()
 
-    def placed_points(self) -> Iterator[Matrix]:
+    def placed_points(self, most_each: int = 2**31) -> Iterator[Matrix]:
         """Each scan as rows of x, y, z in the map frame, and intensity."""
         for number, pose in self.poses.items():
             cloud = self.keyframes[number].cloud
             intensities = np.zeros(len(cloud)) if cloud.intensities is None else cloud.intensities
-            yield np.column_stack([moved(cloud.points, pose), intensities])
+            some = slice(0, None, len(cloud) // most_each + 1)
+            yield np.column_stack([moved(cloud.points[some], pose), intensities[some]])
 
     def copy(self) -> ScanMap:
         return replace(self, keyframes=dict(self.keyframes), anchors=set(self.anchors), poses=dict(self.poses))

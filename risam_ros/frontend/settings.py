@@ -23,7 +23,6 @@ def _setting(default: Any, meaning: str, unit: str = "", **limits: Any) -> Any:
 class ScanSettings:
     """The attribute `scan_min_range` is the parameter `scan.min_range`, and so on."""
 
-    scan_reliable: bool = _setting(False, "Reliable QoS for scans and odometry, and skip none; for fast replay.")
     scan_min_range: float = _setting(0.2, "Nearer returns are of the robot itself.", "m")
     scan_max_range: float = _setting(80.0, "Farther returns are left out.", "m")
     scan_voxel: float = _setting(0.0, "A lidar's scans are thinned to this; 0 chooses it from the first scan.", "m")

@@ -13,7 +13,7 @@ from risam_ros.formats.output.map_directory import Writer
 from risam_ros.formats.scans.map_files import scan_writers
 from risam_ros.formats.scans.messages import scan_from
 from risam_ros.frontend.front_end import FrontEnd, empty_map
-from risam_ros.frontend.grid import Grid, GridPainter
+from risam_ros.frontend.grid import Grid, grid_of
 from risam_ros.frontend.intake import Intake
 from risam_ros.frontend.localiser import Localiser
 from risam_ros.frontend.loops.detector import Proposal
@@ -83,12 +83,6 @@ def localise_scans(
             if found := localiser.add(item):
                 path.add(Odometry(item.stamp_ns, as_pose(found[0]), None, settings.map_frame, item.body_frame))
     return path.snapshot(compact=True), Walls(grid_of(scan_map, scan_settings), {}, {}), count
-
-
-def grid_of(scan_map: ScanMap, settings: ScanSettings) -> Grid:
-    painter = GridPainter(scan_map, settings)
-    painter.update(scan_map)
-    return painter.grid()
 
 
 def _sweeps_among(

@@ -28,7 +28,7 @@ def drain(subscription: Any, callback: Callable[[Any], None], limit_s: float) ->
     deadline = time.monotonic() + limit_s
     while time.monotonic() < deadline:
         with subscription.handle:
-            taken = subscription.handle.take_message(subscription.msg_type, False)
+            taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
         if taken is None:
             return
         callback(taken[0])

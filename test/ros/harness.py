@@ -85,9 +85,11 @@ def is_alive(pid):
 class NodeProcess:
     """`risam_node` in a namespace of its own, with the global topics moved into it."""
 
+    MODULE = "risam_ros.ros.node.main"
+
     def __init__(self, parameters, arguments=()):
         self.namespace = f"/test_{os.getpid()}_{next(_numbers)}"
-        command = [sys.executable, "-m", "risam_ros.ros.node.main", "--ros-args", "-r", f"__ns:={self.namespace}"]
+        command = [sys.executable, "-m", self.MODULE, "--ros-args", "-r", f"__ns:={self.namespace}"]
         for topic in ("/tf", "/tf_static", "/diagnostics", "/clock"):
             command += ["-r", f"{topic}:={self.namespace}{topic}"]
         for name, value in parameters.items():

@@ -4,14 +4,16 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+import gtsam
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
 from risam_ros.mapping import Fault, Notice, Pose, Settings
-from risam_ros.mapping.building.builder import GraphBuilder
+from risam_ros.mapping.building.frames import FrameTree
 from risam_ros.mapping.intake.messages import stamp_ns
 from risam_ros.mapping.model.geometry import from_gtsam
+from risam_ros.mapping.model.records import Track
 from risam_ros.ros.conversions import time_message, write_pose
 
 PERIOD_S = 0.025
@@ -20,47 +22,66 @@ _SKEW_NS = 5_000_000_000
 
 
 class Broadcaster:
-    def __init__(self, node: Node, settings: Settings, builder: GraphBuilder, say: Callable[[Notice], None]) -> None:
-        self._settings, self._builder, self._say = settings, builder, say
+    """`correction` gives the odometry's frames, once they are known, and map_from_odom."""
+
+    def __init__(
+        self,
+        node: Node,
+        settings: Settings,
+        frames: FrameTree,
+        correction: Callable[[], tuple[Track | None, gtsam.Pose3]],
+        say: Callable[[Notice], None],
+    ) -> None:
+        self._settings, self._frames, self._correction, self._say = settings, frames, correction, say
         self._clock = node.get_clock()
         self._send = _sender(node) if settings.publish_tf else None
         self._odometry_ns: int | None = None
-        self._sent_ns: deque[int] = deque(maxlen=2000)
+        self._sent: deque[tuple[str, int]] = deque(maxlen=2000)
+        self._parents: set[str] = set()
         self._warned: set[str] = set()
 
     def tick(self) -> None:
-        track = self._builder.keyframes.odometry_buffer.frames
+        track, map_from_odom = self._correction()
         if track and self._odometry_ns is not None and self._child() == track.odom_frame:
             now_ns = self._clock.now().nanoseconds or self._odometry_ns
             if 0 < self._odometry_ns - now_ns < _SKEW_NS:
                 now_ns = self._odometry_ns
-            map_from_odom = from_gtsam(self._builder.keyframes.map_from_odom)
-            self._broadcast(track.odom_frame, map_from_odom, now_ns + round(self._settings.tf_lead * 1e9))
+            at_ns = now_ns + round(self._settings.tf_lead * 1e9)
+            self.broadcast(self._settings.map_frame, track.odom_frame, from_gtsam(map_from_odom), at_ns)
 
     def on_odometry(self, odometry_ns: int, map_from_body: Pose) -> None:
         self._odometry_ns = odometry_ns
-        track, child = self._builder.keyframes.odometry_buffer.frames, self._child()
+        track, child = self._correction()[0], self._child()
         if track and child and child != track.odom_frame:
-            self._broadcast(child, map_from_body, odometry_ns)
+            self.broadcast(self._settings.map_frame, child, map_from_body, odometry_ns)
 
     def is_echo(self, link: Any) -> bool:
         """Whether a transform heard on /tf is this node's own."""
-        from_map = link.header.frame_id == self._settings.map_frame
-        return from_map and stamp_ns(link.header.stamp) in reversed(self._sent_ns)
+        parent = link.header.frame_id
+        return parent in self._parents and (parent, stamp_ns(link.header.stamp)) in reversed(self._sent)
+
+    def broadcast(self, parent: str, child: str, pose: Pose, at_ns: int) -> None:
+        link = TransformStamped(child_frame_id=child)
+        link.header.frame_id, link.header.stamp = parent, time_message(at_ns)
+        write_pose(pose, link.transform.translation, link.transform.rotation)
+        self._parents.add(parent)
+        self._sent.append((parent, at_ns))
+        if self._send:
+            self._send(link)
 
     def _child(self) -> str | None:
         """The frame to hang from the map: odom, unless that would give it a second parent."""
-        track, map_frame = self._builder.keyframes.odometry_buffer.frames, self._settings.map_frame
+        track, map_frame = self._correction()[0], self._settings.map_frame
         if not self._send or track is None:
             return None
         odom, body = track.odom_frame, track.body_frame
         if odom in ("", map_frame):
             self._warn(f"odom's frame is '{odom}', so {map_frame} -> odom cannot be broadcast; set another map_frame")
             return None
-        parent = self._builder.frames.parent_of(odom)
+        parent = self._frames.parent_of(odom)
         if parent in (None, map_frame):
             return self._checked_for_a_rival(odom)
-        if parent == body and self._builder.frames.parent_of(body) in (None, map_frame):
+        if parent == body and self._frames.parent_of(body) in (None, map_frame):
             self._warn(
                 f"the front end broadcasts {body} -> {odom}, upside down; so that {odom} gets no second parent, "
                 f"broadcasting {map_frame} -> {body} instead"
@@ -71,17 +92,9 @@ class Broadcaster:
 
     def _checked_for_a_rival(self, child: str) -> str:
         """This node's own transforms are kept out of the tree, so a parent there is someone else's doing."""
-        if parent := self._builder.frames.parent_of(child):
+        if parent := self._frames.parent_of(child):
             self._warn(f"another node also broadcasts {parent} -> {child}; turn one off (here, publish_tf:=false)")
         return child
-
-    def _broadcast(self, child: str, pose: Pose, at_ns: int) -> None:
-        link = TransformStamped(child_frame_id=child)
-        link.header.frame_id, link.header.stamp = self._settings.map_frame, time_message(at_ns)
-        write_pose(pose, link.transform.translation, link.transform.rotation)
-        self._sent_ns.append(at_ns)
-        if self._send:
-            self._send(link)
 
     def _warn(self, text: str) -> None:
         if text not in self._warned:

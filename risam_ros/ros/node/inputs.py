@@ -60,7 +60,7 @@ class Inputs:
 
     def published_types(self, topic: str) -> set[str]:
         """Such as `Odometry`."""
-        publishers = self._node.get_publishers_info_by_topic(self._subscriptions[topic].topic_name)
+        publishers = self._node.get_publishers_info_by_topic(self._node.resolve_topic_name(topic))
         return {publisher.topic_type.split("/")[-1] for publisher in publishers}
 
     def type_of(self, topic: str) -> str:

@@ -4,6 +4,7 @@ from collections import deque
 from contextlib import ExitStack
 from typing import Any
 
+import gtsam
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
@@ -16,6 +17,7 @@ from risam_ros.mapping import Edge, Fault, Input, Notice
 from risam_ros.mapping.building.builder import GraphBuilder
 from risam_ros.mapping.intake import messages
 from risam_ros.mapping.journal.database import Journal
+from risam_ros.mapping.model.records import Track
 from risam_ros.msg import Edge as EdgeMessage
 from risam_ros.msg import LoopClosure
 from risam_ros.ros.conversions import correct_odometry
@@ -62,7 +64,7 @@ class RisamNode:
         cleanup.callback(self._supervisor.close)
         # This reads the whole journal, so the cached path and the worker go first.
         self._builder = GraphBuilder(settings, journalled or ())
-        self._broadcaster = broadcaster.Broadcaster(node, settings, self._builder, say)
+        self._broadcaster = broadcaster.Broadcaster(node, settings, self._builder.frames, self._correction, say)
         self._pose = PosePublisher(node, settings, self._builder)
         self._journal_writer = JournalWriter(journal, self._supervisor.send, say)
         cleanup.callback(self._journal_writer.close)
@@ -150,6 +152,9 @@ class RisamNode:
         self._publishers.publish(progress)
         for notice in progress.notices:
             self._log.say(notice)
+
+    def _correction(self) -> tuple[Track | None, gtsam.Pose3]:
+        return self._builder.keyframes.odometry_buffer.frames, self._builder.keyframes.map_from_odom
 
     def _take_correction(self) -> None:
         if self._corrections:

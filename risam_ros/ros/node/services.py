@@ -33,6 +33,23 @@ def directory_beneath(root: str, path: str) -> Path:
     return directory
 
 
+class Waiter:
+    """Lets a service await work that another thread does."""
+
+    def __init__(self) -> None:
+        self._awaited: list[tuple[concurrent.futures.Future[Any], Future]] = []
+
+    def after(self, work: concurrent.futures.Future[Any]) -> Future:
+        self._awaited.append((work, Future()))
+        return self._awaited[-1][1]
+
+    def tick(self) -> None:
+        """Wake, in the executor's thread, the services whose work is finished."""
+        for pair in [pair for pair in self._awaited if pair[0].done()]:
+            self._awaited.remove(pair)
+            pair[1].set_result(pair[0].result())
+
+
 class Services:
     def __init__(
         self,
@@ -50,7 +67,7 @@ class Services:
             supervisor,
         )
         self._dispatch, self._logger = dispatch, node.get_logger()
-        self._awaited: list[tuple[concurrent.futures.Future[Any], Future]] = []
+        self._waiter = Waiter()
         # In the node's default group, a waiting service would keep every other callback out.
         group = ReentrantCallbackGroup()
         node.create_service(Save, "~/save", self._save, callback_group=group)
@@ -58,10 +75,7 @@ class Services:
         node.create_service(OverrideLoop, "~/override_loop", self._override, callback_group=group)
 
     def tick(self) -> None:
-        """Wake, in the executor's thread, the services whose work another thread has finished."""
-        for pair in [pair for pair in self._awaited if pair[0].done()]:
-            self._awaited.remove(pair)
-            pair[1].set_result(pair[0].result())
+        self._waiter.tick()
 
     async def _save(self, request: Any, response: Any) -> Any:
         try:
@@ -70,8 +84,8 @@ class Services:
             return self._answer(response, False, str(error))
         self._builder.attach_due()
         self._dispatch()
-        await self._after(self._journal_writer.flushed())
-        saved = await self._after(self._supervisor.save(directory, list(self._builder.turned_away)))
+        await self._waiter.after(self._journal_writer.flushed())
+        saved = await self._waiter.after(self._supervisor.save(directory, list(self._builder.turned_away)))
         return self._answer(response, saved.success, saved.message)
 
     async def _reset(self, _: Any, response: Any) -> Any:
@@ -89,13 +103,9 @@ class Services:
 
     async def _once_journalled(self, response: Any, message: str) -> Any:
         self._dispatch()
-        await self._after(self._journal_writer.flushed())
+        await self._waiter.after(self._journal_writer.flushed())
         caveat = f", but {self._journal_writer.failure}" if self._journal_writer.failure else ""
         return self._answer(response, True, message + caveat)
-
-    def _after(self, work: concurrent.futures.Future[Any]) -> Future:
-        self._awaited.append((work, Future()))
-        return self._awaited[-1][1]
 
     def _answer(self, response: Any, success: bool, message: str) -> Any:
         self._logger.info(message if success else f"request refused: {message}")

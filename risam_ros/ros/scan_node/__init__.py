@@ -1,0 +1,1 @@
+"""The scan front end as a node. It starts the back end as a process of its own. Start at node.py."""

@@ -1,0 +1,49 @@
+"""Draws and publishes the grid and the cloud, in slices of time that let scans through."""
+
+import time
+
+from nav_msgs.msg import OccupancyGrid
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Header
+
+from risam_ros.frontend.grid import GridPainter
+from risam_ros.frontend.scan_map import ScanMap
+from risam_ros.frontend.settings import ScanSettings
+
+from .map_messages import cloud_message, grid_message
+
+_SLICE_S = 0.05
+
+
+class MapView:
+    def __init__(self, node: Node, name: str, settings: ScanSettings, map_frame: str) -> None:
+        latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        self._grid = node.create_publisher(OccupancyGrid, "map", latched)
+        self._cloud = node.create_publisher(PointCloud2, f"{name}/cloud", latched)
+        self._settings, self._map_frame, self._clock = settings, map_frame, node.get_clock()
+        self._map: ScanMap | None = None
+        self._has_news = False
+        self.is_drawing = False
+
+    def show(self, scan_map: ScanMap) -> None:
+        """Call this whenever its poses have changed, and then `work` until it is no longer drawing."""
+        if scan_map is not self._map:
+            self._has_news = self._map is not None
+            self._map, self._painter = scan_map, GridPainter(scan_map, self._settings)
+        self._shown, self.is_drawing = scan_map.copy(), True
+
+    def work(self) -> float:
+        """Returns the seconds that it took."""
+        start = time.monotonic()
+        drawn, left = self._painter.update(self._shown, _SLICE_S)
+        self._has_news |= drawn > 0
+        if self._has_news and not left:
+            header = Header(stamp=self._clock.now().to_msg(), frame_id=self._map_frame)
+            self._grid.publish(grid_message(self._painter.grid(), header))
+            if not self._shown.is_planar:
+                self._cloud.publish(cloud_message(self._shown, header))
+            self._has_news = False
+        self.is_drawing = left > 0
+        return time.monotonic() - start
