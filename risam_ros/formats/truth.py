@@ -36,9 +36,11 @@ def read_truth(path: Path) -> Truth:
             raise FileError.at(path, "it holds no poses")
         return Truth(path, np.array(list(positions.values())), np.array(list(positions), float), list(positions))
     numbers, keys, width = array("d"), [], 0
+    header = 0, ""
     for line, text in numbered_lines(path):
         fields = _fields(text.partition("#")[0])
-        if not fields or not (width or _LIKE_A_NUMBER.match(fields[0])):  # A title or a header.
+        if not fields or not (width or _LIKE_A_NUMBER.match(fields[0])):
+            header = (line, text) if text.strip() and not width else header
             continue
         if len(fields) not in ((width,) if width else (_TUM, _KITTI, _EUROC)):
             known = f"TUM has {_TUM}, KITTI {_KITTI} and EuRoC {_EUROC}"
@@ -50,10 +52,21 @@ def read_truth(path: Path) -> Truth:
             keys.append(int(fields[0]))
     if not width:
         raise FileError.at(path, "it holds no poses")
+    if width != _KITTI:
+        _check_order(path, *header, width)
     rows = np.asarray(numbers).reshape(-1, width)
     if width == _KITTI:
         return Truth(path, rows[:, 3::4], None, None)
     return Truth(path, rows[:, 1:4], rows[:, 0], keys if len(keys) == len(rows) else None)
+
+
+def _check_order(path: Path, line: int, header: str, width: int) -> None:
+    """Columns are taken by their place, so a header that names them in another order must not pass."""
+    names = _fields(re.sub(r"\[.*?\]|\(.*?\)|#", "", header.lower()).replace("\t", " "))
+    if len(names) == width and any(name.endswith("x") for name in names):
+        axes = [name[-1] for name in names[1:4] if not name.startswith("q")]
+        if axes != ["x", "y", "z"]:
+            raise FileError.at(path, f"the columns must begin time, x, y, z, and not {', '.join(names[:4])}", line)
 
 
 def _fields(text: str) -> list[str]:

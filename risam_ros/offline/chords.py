@@ -5,10 +5,13 @@ odometry. Taken for loops, these would show a front end that is never wrong and 
 """
 
 import math
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from risam_ros.formats.graphs.pose_graph import GraphEdge, PoseGraph
+from risam_ros.formats.graphs.symbols import split_symbol
 
 _MOST_STEPS = 20
 _PRINTING_ERROR = 2e-5
@@ -32,3 +35,24 @@ def odometry_chords(graph: PoseGraph) -> set[GraphEdge]:
 
     chords = set(filter(is_chord, short))
     return chords if len({chord.newest for chord in chords}) >= len(ranks) / 2 else set()
+
+
+def with_steps_from_chords(graph: PoseGraph) -> PoseGraph:
+    """Such a graph may have no edge from a pose to the next, but one from each of them to a third. Those give it."""
+    if not odometry_chords(graph):
+        return graph
+    keys, reached = graph.keys(), {edge.key_to for edge in graph.edges if edge.odometry}
+    edges = {(edge.key_from, edge.key_to): edge for edge in graph.edges}
+
+    def between(a: int, b: int) -> GraphEdge | None:
+        return edges.get((a, b)) or (edges[b, a].reversed() if (b, a) in edges else None)
+
+    steps = []
+    for rank, (a, b) in enumerate(pairwise(keys)):
+        if b in reached or split_symbol(a)[0] != split_symbol(b)[0]:
+            continue
+        for third in keys[rank + 2 : rank + _MOST_STEPS]:
+            if (first := between(a, third)) and (second := between(b, third)):
+                steps.append(GraphEdge(a, b, first.pose.compose(second.pose.inverse()), first.information, True))
+                break
+    return replace(graph, edges=PoseGraph.from_edges([*graph.edges, *steps]).edges)

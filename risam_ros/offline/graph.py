@@ -19,7 +19,7 @@ from risam_ros.mapping.solving.findings import Findings
 from risam_ros.mapping.solving.pose_solver import PoseSolver
 from risam_ros.solver import RiSAMParams, UnknownIdError
 
-from .chords import odometry_chords
+from .chords import odometry_chords, with_steps_from_chords
 
 _ONE_BY_ONE, _BATCH = 500, 250
 """Loops. An update costs more as the map grows, and nobody reads a file's map halfway, so later loops share one.
@@ -38,6 +38,7 @@ def solve_graph(
 
     `overrides` are ids of loops, each with the verdict to force on it at the end.
     """
+    graph = with_steps_from_chords(graph)
     solver, batch = PoseSolver(params), 0 if params and params.is_paper else _BATCH
     for _ in chain(_feed(solver, graph, progress, batch), _override(solver, overrides)):
         pass

@@ -23,3 +23,12 @@ def test_a_bad_file_is_refused_with_its_line(tmp_path, text, cause):
     (tmp_path / "a").write_text(text)
     with pytest.raises(FileError, match=cause):
         read_truth(tmp_path / "a")
+
+
+@pytest.mark.parametrize("names", ["x y z qx qy qz qw time", "time qx qy qz qw x y z", "t [s],y [m],x,z,a,b,c,d"])
+def test_a_header_that_names_another_order_is_refused(names, tmp_path):
+    (tmp_path / "truth").write_text(f"# {names}\n1 2 3 4 0 0 0 1\n")
+    with pytest.raises(FileError, match="must begin time, x, y, z"):
+        read_truth(tmp_path / "truth")
+    (tmp_path / "truth").write_text("# timestamp tx ty tz qx qy qz qw\n1 2 3 4 0 0 0 1\n")
+    assert read_truth(tmp_path / "truth").positions.tolist() == [[2, 3, 4]]

@@ -43,10 +43,11 @@ def test_edges_that_only_repeat_several_steps_of_odometry_change_nothing(planar,
     poses, information = graph.dead_reckoning(), graph.edges[0].information
     pairs = [(b - back, b) for b in graph.keys()[4:] for back in (2, 3, 4)]
     chords = [GraphEdge(a, b, poses[a].between(poses[b]), information) for a, b in pairs]
-    write_g2o(tmp_path / "graph", [*graph.edges, *chords])
+    write_g2o(tmp_path / "graph", [*(edge for edge in graph.edges if edge.newest > 3), *chords])
     solved = solve_graph(read_graph(tmp_path / "graph"))
     assert {(loop.key_from, loop.key_to) for loop in solved.loops if "the odometry" in loop.reason} >= set(pairs)
     np.testing.assert_allclose(solved.poses.rows[:, :3], solve_graph(graph).poses.rows[:, :3], atol=1e-6)
+    assert solved.starts_segment().sum() == 1
 
     rng = np.random.default_rng(0)
     measured = [replace(chord, pose=chord.pose.retract(rng.normal(0, 0.01, len(information)))) for chord in chords]

@@ -78,7 +78,9 @@ class SolvedMap:
 
         ends, size = self.poses.index(self.edges.ends).T, len(self.poses)
         _, pieces = connected_components(coo_matrix((np.ones(len(self.edges)), tuple(ends)), (size, size)), False)
-        return list(self.poses.ids[pieces != pieces[:1]].tolist())
+        # A graph file may begin with vertices that no edge touches, of which its reader has told.
+        first = ends.min() if len(self.edges) and self.stamps_ns is None else 0
+        return list(self.poses.ids[first:][pieces[first:] != pieces[first : first + 1]].tolist())
 
     def starts_segment(self) -> NDArray[np.bool_]:
         """For each pose, whether no odometry leads to it."""
