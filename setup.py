@@ -112,7 +112,7 @@ class CMakeInstall(Command):
             unwanted = shutil.ignore_patterns("py", "include", "cmake", "parent_prefix_path")
             shutil.copytree(stage, install.install_data, ignore=unwanted, dirs_exist_ok=True)
         # `ros2 run` and launch look in lib/PACKAGE, but pip gives only the scripts in bin/ the right interpreter.
-        for name in ("risam", "risam_node"):
+        for name in ("risam", "risam_node", "risam_scan_node"):
             shim = Path(install.install_data, "lib", "risam_ros", name)
             shim.parent.mkdir(exist_ok=True)
             shim.write_text(f'#!/bin/sh\nexec "$(dirname "$0")/../../bin/{name}" "$@"\n')

@@ -19,6 +19,8 @@ TOPICS = {
 }
 ARGUMENTS = {
     **{f"{topic}_topic": (topic, meaning) for topic, meaning in TOPICS.items()},
+    "scan_topic": ("", "A LaserScan, PointCloud2 or Livox topic to find loops in, and to make a grid of."),
+    "localise": ("", "With scan_topic: make no map, and find the robot in the one saved in this directory."),
     "namespace": ("", "The namespace of everything started, and of topics given without a leading slash."),
     "namespaced_tf": ("false", "Use the namespace's own tf and tf_static, as Nav2 does, and not the global ones."),
     "params_file": ("", "A parameter file for the node. What it leaves out keeps its default."),
@@ -64,18 +66,24 @@ def nodes(context):
     # A replay can outrun a best-effort subscription.
     replay = [{"odometry.reliable": True}] if bag else []
     chosen = clock + ([{"algorithm": given["algorithm"]}] if given["algorithm"] else [])
+    scans = given["scan_topic"]
+    if given["localise"] and not scans:
+        raise ValueError("localise:= needs scan_topic:=")
+    chosen += [{"localise": existing("localise", given["localise"])}] if given["localise"] else []
     has_own_tf = IfCondition(given["namespaced_tf"]).evaluate(context)
     own_tf = [("/tf", "tf"), ("/tf_static", "tf_static")] if has_own_tf else []
     common = {
         "namespace": given["namespace"] or None,
-        "remappings": [(topic, given[f"{topic}_topic"]) for topic in TOPICS] + own_tf,
+        "remappings": [(topic, given[f"{topic}_topic"]) for topic in (*TOPICS, *["scan"] * bool(scans))] + own_tf,
         "output": "screen",
     }
 
     parameters = replay + files + chosen + [overriding(file, values) for file in files for values in chosen]
-    actions = [Node(package="risam_ros", executable="risam_node", parameters=parameters, on_exit=Shutdown(), **common)]
+    # The scan node starts the back end itself, once the first scan has shown whether the map is planar.
+    executable = "risam_scan_node" if scans else "risam_node"
+    actions = [Node(package="risam_ros", executable=executable, parameters=parameters, on_exit=Shutdown(), **common)]
     if bag:
-        arguments = ["play", bag, *(["--clock"] if sim_time else [])]
+        arguments = ["play", bag, *(["--clock"] if sim_time else []), *(["--scan", scans] if scans else [])]
         actions.append(Node(package="risam_ros", executable="risam", arguments=arguments, **common))
     if IfCondition(given["rviz"]).evaluate(context):
         view = Path(get_package_share_directory("risam_ros"), "config", "risam.rviz")

@@ -6,7 +6,7 @@ import argparse
 import math
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from risam_ros.formats import FileError
 from risam_ros.formats.output.map_directory import Writer, check_writable, map_writers, write_together
@@ -34,7 +34,7 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", required=True, help=where)
     parser.add_argument("--kitti", action="store_true", help="also write trajectory.kitti")
     parser.add_argument("--truth", type=Path, metavar="FILE", help="print the error against this TUM or KITTI file")
-    parser.add_argument("--cloud", metavar="TOPIC", help="lay a bag's PointCloud2 scans along the path, in cloud.ply")
+    parser.add_argument("--cloud", metavar="TOPIC", help="lay all of a bag's scans along the path, in cloud.ply")
     parser.add_argument("--voxel", type=positive, metavar="M", help=f"the cloud's voxel size (default: {VOXEL_M} m)")
 
 
@@ -76,6 +76,7 @@ class Outputs:
 
     def write(self, solved: SolvedMap, messages: list[str]) -> list[str]:
         """Returns the files' names. `messages` are those printed, and may grow until the report is written."""
+        from risam_ros.offline.grid_image import grid_image
         from risam_ros.offline.picture import draw_map
         from risam_ros.offline.report.contents import contents_of
 
@@ -88,15 +89,23 @@ class Outputs:
         writers |= self.walls.files if self.walls else {}
         if args.cloud:
             writers[PCD if PCD in writers else CLOUD] = lambda path: self._write_cloud(path, solved)
-        writers[PICTURE] = lambda path: draw_map(path, solved)
+        writers[PICTURE] = lambda path: draw_map(path, solved, grid_image(self.walls.grid) if self.walls else None)
+        of_scans = self._contents_of_walls(solved)
         writers[REPORT] = lambda path: write_report(
-            path, contents_of(solved, args.file, self._kind, messages, self.accuracies, _command(args))
+            path, contents_of(solved, args.file, self._kind, messages, self.accuracies, _command(args)) | of_scans
         )
         write_together(args.output, writers)
         others = sorted(path.name for path in args.output.iterdir() if path.name not in writers)
         if stale := [name for name in others if name in _FROM_SCANS or _OUR_NAMES.fullmatch(name)]:
             warn([f"{args.output} still has files from an earlier run, which may not fit this map: {', '.join(stale)}"])
         return list(writers)
+
+    def _contents_of_walls(self, solved: SolvedMap) -> dict[str, Any]:
+        if self.walls is None:
+            return {}
+        from risam_ros.offline.report.walls import walls_contents
+
+        return {"walls": walls_contents(self.walls, solved)}
 
     def _write_cloud(self, path: Path, solved: SolvedMap) -> None:
         from risam_ros.formats.bags.reader import Bag

@@ -9,6 +9,7 @@ from pathlib import Path
 from risam_ros.formats import FileError
 from risam_ros.formats.bags.front_end import as_edges, graph_messages
 from risam_ros.formats.bags.reader import TF_ODOMETRY, Bag, BagMessage
+from risam_ros.formats.bags.topics import NO_TOPIC
 from risam_ros.formats.kinds import kind_of
 from risam_ros.formats.parameters import parse_parameters
 from risam_ros.mapping import Settings
@@ -34,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--wait", type=positive, default=60.0, metavar="SECONDS", help="how long to wait for the node (default: 60)"
     )
+    parser.add_argument("--scan", metavar="TOPIC", help="also play a bag's scans, on `scan`, for risam_scan_node")
     add_input_options(parser)
     parser.epilog = "Topics are remapped as for any node: risam play FILE --ros-args -r odom:=/wheel/odom"
 
@@ -42,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     kind = kind_of(args.file)
     if kind == "journal":
         raise FileError.at(args.file, "a journal is not played: resume it with the node's `journal` parameter")
-    refuse_misplaced(args, kind)
+    refuse_misplaced(args, kind, {"scan": "bag"})
     settings = _settings(args)
     if kind == "graph":
         graph = read_graph_file(args)
@@ -52,10 +54,14 @@ def run(args: argparse.Namespace) -> int:
         _play(args, roles, total, lambda: graph_messages(graph, time.time_ns()))
     else:
         with Bag(args.file) as bag:
-            topics = bag.find_topics(chosen_topics(args), args.ros.remappings, settings, with_transforms=True)
+            # The scan node makes its own keyframes and loops.
+            scans = {**dict.fromkeys(("loop_closure", "edge", *ADAPTERS), NO_TOPIC), "cloud": args.scan}
+            chosen = (scans if args.scan else {}) | chosen_topics(args)
+            topics = bag.find_topics(chosen, args.ros.remappings, settings, with_transforms=True)
             say_topics("playing", bag, topics)
             roles = [each for role in topics.values() for each in _PLAYED_AS.get(role, [role])]
-            _play(args, roles, bag.count(topics), lambda: bag.messages(topics))
+            scan_type = bag.type_of(bag.named("cloud", args.scan)) if args.scan else ""
+            _play(args, roles, bag.count(topics), lambda: bag.messages(topics), scan_type)
         warn(bag.warnings())
     return 0
 
@@ -72,14 +78,18 @@ def _settings(args: argparse.Namespace) -> Settings:
 
 
 def _play(
-    args: argparse.Namespace, roles: Collection[str], total: int, messages: Callable[[], Iterable[BagMessage]]
+    args: argparse.Namespace,
+    roles: Collection[str],
+    total: int,
+    messages: Callable[[], Iterable[BagMessage]],
+    scan_type: str = "",
 ) -> None:
     """`messages` is called once the node listens, so that a graph's stamps begin at that moment."""
     from risam_ros.ros.player.context import command_node
     from risam_ros.ros.player.player import Player
 
     with command_node("risam_play", args.ros_args) as node:
-        player = Player(node, roles, args.clock)
+        player = Player(node, roles, args.clock, scan_type)
         player.wait_for_listener(args.wait, lambda text: print(text, file=sys.stderr))
         with progress_bar("playing", total, "messages", messages()) as bar:
             count = player.play(as_edges(bar), args.rate)

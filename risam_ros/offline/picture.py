@@ -1,7 +1,7 @@
 """Pictures of a map. Colours are Okabe and Ito's, and rejected loops are dashed, so none rests on hue alone."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ from risam_ros.formats.graphs.pose_graph import GtsamPose
 from risam_ros.formats.graphs.rows import PoseRows
 from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.mapping import MapTag
+
+from .grid_image import GridImage
 
 _PATH = "#222222"
 _ACCEPTED = "#0072B2"
@@ -34,6 +36,7 @@ class Panel:
     breaks: frozenset[int] = field(default_factory=frozenset)
     """Poses that the robot did not drive to from the pose before."""
     tags: Sequence[MapTag] = ()
+    walls: GridImage | None = None
 
 
 def corrected_panel(title: str, solved: SolvedMap) -> Panel:
@@ -45,9 +48,9 @@ def corrected_panel(title: str, solved: SolvedMap) -> Panel:
     return Panel(title, solved.poses, loops("accepted"), loops("rejected"), breaks, solved.tags)
 
 
-def draw_map(path: Path, solved: SolvedMap) -> None:
+def draw_map(path: Path, solved: SolvedMap, walls: GridImage | None = None) -> None:
     """Odometry alone, beside the corrected map with its loops."""
-    corrected = corrected_panel("Corrected", solved)
+    corrected = replace(corrected_panel("Corrected", solved), walls=walls)
     draw_panels(path, [Panel("Odometry alone", solved.odometry, breaks=corrected.breaks), corrected])
 
 
@@ -60,6 +63,9 @@ def draw_panels(path: Path, panels: Sequence[Panel]) -> None:
     for n, (panel, table) in enumerate(zip(panels, tables, strict=True)):
         axes = figure.add_axes(((n + 0.17) / len(panels), 0.16, 0.8 / len(panels), 0.78))
         _draw(axes, panel, table, table.rows[:, view])
+        if panel.walls and view == [0, 1]:
+            axes.imshow(panel.walls.pixels, extent=panel.walls.extent, zorder=0)
+            axes.use_sticky_edges = False
         for tag in panel.tags:
             x, y = (tag.pose[axis] for axis in view)
             axes.plot(x, y, "s", color=_TAG, markersize=5)
@@ -75,7 +81,7 @@ def draw_panels(path: Path, panels: Sequence[Panel]) -> None:
     figure.legend(handles=legend, loc="lower center", ncols=3, frameon=False, fontsize=11)
     # Agg needs memory for every pixel that a line crosses, so long lines are drawn in parts.
     with rc_context({"agg.path.chunksize": 1000}):
-        figure.savefig(path, format="png", dpi=110)
+        figure.savefig(path, format="png", dpi=220 if last.walls else 110)
 
 
 def view_axes(positions: np.ndarray) -> list[int]:

@@ -96,15 +96,36 @@ def node():
         cleanup.callback(risam.destroy_node)
         from_rclpy = {*risam.publishers, *risam.services, *risam.get_parameters_by_prefix("")}
         RisamNode(risam, cleanup)
-        for each in set(risam.publishers) - from_rclpy:
-            qos = f"{each.qos_profile.reliability.name} {each.qos_profile.durability.name}"
-            yield f"publishes {each.topic_name} {_type_name(each.msg_type)} {qos}"
-        for each in risam.subscriptions:
-            yield f"subscribes to {each.topic_name} {_type_name(each.msg_type)}"
-        for each in set(risam.services) - from_rclpy:
-            yield f"serves {risam.resolve_service_name(each.srv_name)} {_type_name(each.srv_type)}"
+        yield from _endpoints(risam, from_rclpy)
         for name in risam.get_parameters_by_prefix("").keys() - from_rclpy:
             yield f"parameter {name} = {risam.get_parameter(name).value!r}"
+
+
+def scan_node():
+    import rclpy
+
+    from risam_ros.frontend.settings import SCAN_SPECS
+    from risam_ros.ros.scan_node.node import ScanNode
+
+    with ExitStack() as cleanup:
+        rclpy.init(args=[])
+        cleanup.callback(rclpy.shutdown)
+        scans = rclpy.create_node("risam_scans", start_parameter_services=False)
+        cleanup.callback(scans.destroy_node)
+        from_rclpy = {*scans.publishers, *scans.services}
+        ScanNode(scans, "risam", [], cleanup)
+        yield from _endpoints(scans, from_rclpy)
+    yield from (f"parameter {spec.name} = {spec.default!r}" for spec in SCAN_SPECS)
+
+
+def _endpoints(node, from_rclpy):
+    for each in set(node.publishers) - from_rclpy:
+        qos = f"{each.qos_profile.reliability.name} {each.qos_profile.durability.name}"
+        yield f"publishes {each.topic_name} {_type_name(each.msg_type)} {qos}"
+    for each in node.subscriptions:
+        yield f"subscribes to {each.topic_name} {_type_name(each.msg_type)}"
+    for each in set(node.services) - from_rclpy:
+        yield f"serves {node.resolve_service_name(each.srv_name)} {_type_name(each.srv_type)}"
 
 
 def _type_name(kind):
@@ -119,20 +140,23 @@ def interfaces():
 
 
 def files():
-    from risam_ros.cli.outputs import CLOUD, PICTURE, REPORT
+    from risam_ros.cli.outputs import CLOUD, PCD, PICTURE, REPORT
     from risam_ros.formats.output import tags_csv
     from risam_ros.formats.output.loops_csv import COLUMNS
     from risam_ros.formats.output.map_directory import DATUM, FULL_TRAJECTORY, TAGS, map_writers
     from risam_ros.formats.output.solved_map import SolvedMap
+    from risam_ros.formats.scans.grid_files import GRID_IMAGE, GRID_YAML
+    from risam_ros.formats.scans.store import SCANS
     from risam_ros.mapping import Mapper
 
     yield from map_writers(SolvedMap.from_snapshot(Mapper().snapshot()), kitti=True)
     yield from (DATUM, FULL_TRAJECTORY, TAGS, CLOUD, PICTURE, REPORT)
+    yield from (GRID_YAML, GRID_IMAGE, SCANS, PCD)
     yield from (f"loops.csv column {position} is {name}" for position, name in enumerate(COLUMNS))
     yield from (f"tags.csv column {position} is {name}" for position, name in enumerate(tags_csv.COLUMNS))
 
 
-PARTS = (python, commands, launch, node, interfaces, files)
+PARTS = (python, commands, launch, node, scan_node, interfaces, files)
 
 
 def present(part):

@@ -100,6 +100,9 @@ class Bag:
         """The bag's own spelling of a topic that the user gave for a role."""
         return TopicFinder(self.path, self._channels).named(role, name)
 
+    def type_of(self, topic: str) -> str:
+        return next(channel.message_type for channel in self._channels if channel.topic == topic)
+
     def scan_topics(self) -> list[str]:
         """Those with the most messages first."""
         counts = TopicFinder(self.path, self._channels).candidates("cloud")

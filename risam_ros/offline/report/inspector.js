@@ -63,7 +63,7 @@ function scrollToMap() {
 function pick(id) {
   const loop = loops.find((each) => each.id === id);
   byId("pick").value = id ?? "";
-  if (loop) show([loop], factsOf(loop), ...overrideAdvice(loop));
+  if (loop) show([loop], factsOf(loop), ...overlayOf(contents.walls, id), ...overrideAdvice(loop));
   else show([], id === null ? "" : `This map has no loop or fix with id ${id}.`);
 }
 

@@ -98,6 +98,7 @@ class Plots {
     };
     await this.plot(id, traces, { scrollZoom: true }, {
       dragmode: "pan",
+      images: wallImages(this.contents.walls, [a, b]),
       showlegend: false,
       margin: { l: 55, r: 34, t: 8, b: 45 },
       xaxis: axis(`${"xyz"[a]} (m)`, { range: range(a) }),

@@ -14,7 +14,7 @@ _HERE = Path(__file__).parent
 
 def write_report(path: Path, contents: dict[str, Any]) -> None:
     """`contents` is what `contents_of` gives."""
-    names = "report.css", "thinning.js", "plots.js", "controls.js", "inspector.js", "page.js"
+    names = "report.css", "thinning.js", "walls.js", "plots.js", "controls.js", "inspector.js", "page.js"
     parts = {name: (_HERE / name).read_bytes() for name in names}
     parts["plotly.js"] = _plotly_js().read_bytes()
     # With no `<`, no name in the data can end its script element.

@@ -17,7 +17,12 @@ from rclpy.qos import ReliabilityPolicy
 
 from risam_ros import RisamError
 
-_COUNTS = {"odom": "odometry_received", "loop_closure": "loops_received", "edge": "edges_received"}
+_COUNTS = {
+    "odom": "odometry_received",
+    "loop_closure": "loops_received",
+    "edge": "edges_received",
+    "cloud": "scans_received",
+}
 _SETTLE_S, _FIRST_REPORT_S, _ACKNOWLEDGE_S = 1.0, 10.0, 30.0
 # Best effort has only the transport's buffers to wait in; reliable messages have the queues at both ends.
 _BEST_EFFORT_WINDOW, _RELIABLE_WINDOW = 250, 2000
@@ -113,11 +118,13 @@ class Delivery:
         return [subscriber for topic in topics for subscriber in self._node.get_subscriptions_info_by_topic(topic)]
 
     def _find_listener(self) -> bool:
-        """A risam node is a subscriber that publishes verdicts."""
-        topics = (t for t, types in self._node.get_topic_names_and_types() if "risam_ros/msg/LoopStatus" in types)
+        """A risam node is a subscriber that publishes verdicts, and a scan node one that publishes a grid."""
+        sign = "nav_msgs/msg/OccupancyGrid" if "cloud" in self._publishers else "risam_ros/msg/LoopStatus"
+        topics = (t for t, types in self._node.get_topic_names_and_types() if sign in types)
         judges = {_full_name(p) for topic in topics for p in self._node.get_publishers_info_by_topic(topic)}
         ours = [s for s in self._subscribers() if _full_name(s) in judges and "UNKNOWN" not in s.node_name]
-        if any(subscriber.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for subscriber in ours):
+        is_best_effort = any(each.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for each in ours)
+        if is_best_effort or "cloud" in self._publishers:
             self._window = _BEST_EFFORT_WINDOW
         self._listener = _full_name(ours[0]) if ours else ""
         return bool(ours)
@@ -125,7 +132,7 @@ class Delivery:
     def _on_diagnostics(self, message: Any) -> None:
         for status in message.status:
             values = {entry.key: entry.value for entry in status.values}
-            if status.hardware_id == self._listener and values.keys() >= set(_COUNTS.values()):
+            if status.hardware_id == self._listener and all(_COUNTS[role] in values for role in self._publishers):
                 self._received = Counter({role: int(values[_COUNTS[role]]) for role in self._publishers})
                 self._reports += 1
 

@@ -3,6 +3,8 @@
 import math
 import time
 from collections.abc import Callable, Collection, Iterable
+from importlib import import_module
+from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
@@ -19,7 +21,7 @@ from risam_ros.mapping.model.inputs import clean
 from risam_ros.msg import Edge, LoopClosure
 from risam_ros.ros.conversions import time_message
 
-from .delivery import Delivery
+from .delivery import Delivery, DeliveryError
 
 _TYPES = {
     "odom": Odometry,
@@ -34,11 +36,13 @@ _MAP_FRAME = Settings().map_frame
 
 
 class Player:
-    """`roles` are those of the messages to come: odom, loop_closure, edge, fix, initialpose and tf."""
+    """`roles` are those of the messages to come: odom, loop_closure, edge, fix, initialpose, cloud and tf."""
 
-    def __init__(self, node: Node, roles: Collection[str], clock: bool) -> None:
+    def __init__(self, node: Node, roles: Collection[str], clock: bool, scan_type: str = "") -> None:
         # Reliable, which both kinds of subscriber can hear.
         self._publishers = {role: node.create_publisher(_TYPES[role], role, _DEPTH) for role in _TYPES if role in roles}
+        if scan_type:
+            self._publishers["cloud"] = node.create_publisher(_imported(scan_type), "scan", _DEPTH)
         if "tf" in roles:
             static = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
             self._publishers["tf"] = node.create_publisher(TFMessage, "/tf", 100)
@@ -78,7 +82,7 @@ class Player:
                 publisher = self._publishers["tf_static" if entry.topic.endswith("tf_static") else "tf"]
                 publisher.publish(to_cdr(entry.message, "tf2_msgs/msg/TFMessage"))
         else:
-            kind = _TYPES[entry.role]
+            kind = self._publishers[entry.role].msg_type
             name = f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}"
             self._publishers[entry.role].publish(to_cdr(entry.message, name))
             self._delivery.sent(entry.role)
@@ -87,3 +91,11 @@ class Player:
         if self._clock and now_ns > self._clock_ns and time.monotonic() >= self._clock_due:
             self._clock_ns, self._clock_due = now_ns, time.monotonic() + _CLOCK_PERIOD_S
             self._clock.publish(Clock(clock=time_message(now_ns)))
+
+
+def _imported(message_type: str) -> Any:
+    package, _, name = message_type.split("/")
+    try:
+        return getattr(import_module(f"{package}.msg"), name)
+    except ImportError:
+        raise DeliveryError(f"playing {message_type} needs its package: source the workspace that has it") from None

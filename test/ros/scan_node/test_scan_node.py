@@ -66,7 +66,8 @@ def test_scans_become_a_grid_and_tf_and_a_restart_elsewhere_finds_the_map_again(
         rig.wait_for(lambda: rig.heard["path"] and rig.stamps[-1] > LATER_NS and rig.heard["map"])
         new = np.flatnonzero(np.array(rig.stamps) >= LATER_NS)
         rig.wait_for(lambda: errors(np.array(rig.stamps)[new], rig.poses[new], poses, lap()[0], LATER_NS).max() < 0.15)
-        assert worst_wall(rig, lap()[0]) < 0.15 and rig.status("front end").message == "mapping"
+        rig.wait_for(lambda: rig.status("front end").message == "mapping")
+        assert worst_wall(rig, lap()[0]) < 0.15
 
         assert rig.call(Trigger, "reset").success
         rig.drive(record(corner(), start_ns=LATER_NS + 10**11))
