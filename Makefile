@@ -7,19 +7,23 @@ unexport AMENT_PREFIX_PATH CMAKE_PREFIX_PATH LD_LIBRARY_PATH PYTHONPATH ROS_DIST
 BUILD_INPUTS := pyproject.toml setup.py setup.cfg CMakeLists.txt package.xml requirements.txt \
 	$(wildcard msg/* srv/* launch/*.py config/*.* config/*/*.*)
 
-# These run the node, which needs both cores to itself.
-LIVE_TESTS := test/ros test/examples test/cli/test_demo.py test/cli/test_play.py test/test_manual.py
+# These run real nodes and mostly wait for them, so three go at once, with no solver's test beside them.
+LIVE_TESTS := test/ros test/examples test/cli/test_demo.py test/cli/test_play.py test/test_manual.py \
+	test/test_launch.py
 
 .PHONY: demo test test-oldest clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/risam demo
 
+# The matrices are small, so further threads only spin on the core that another test needs.
+test: export OPENBLAS_NUM_THREADS := 1
+test: export OMP_NUM_THREADS := 1
 test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/mypy
 	.venv-test/bin/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore=,$(LIVE_TESTS))
-	.venv-test/bin/pytest $(LIVE_TESTS)
+	.venv-test/bin/pytest --numprocesses 3 --dist loadfile $(LIVE_TESTS)
 
 # With no ROS, and the oldest version of each dependency that requirements.txt allows. Give it PYTHON=python3.10.
 test-oldest: .venv-oldest/installed

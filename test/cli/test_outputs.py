@@ -23,7 +23,7 @@ from risam_ros.mapping.model.geometry import from_gtsam, to_pose3
 @pytest.fixture
 def solve(tmp_path, capsys, monkeypatch):
     """Returns what was printed. The picture takes most of the time, and is tested elsewhere."""
-    monkeypatch.setattr("risam_ros.offline.picture.draw_map", lambda path, solved: path.touch())
+    monkeypatch.setattr("risam_ros.offline.picture.draw_map", lambda path, *_: path.touch())
 
     def solve(path, *flags, status=0):
         assert main(["solve", str(path), "-o", str(tmp_path / "out"), *map(str, flags)]) == status

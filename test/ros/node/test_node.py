@@ -246,17 +246,14 @@ def test_a_doubt_is_on_diagnostics_until_the_slip_behind_it_is_mended_and_drawn(
 def test_the_pose_for_a_filter_has_the_maps_covariance_and_pauses_while_the_robot_is_lost(rig):
     poses, messages = [], odometry()
     subscription = rig.node.create_subscription(PoseWithCovarianceStamped, "risam/pose", poses.append, RELIABLE)
-    ticks = itertools.count(1)
 
-    def pose_after(count):
-        """Standing at that message, with stamps that stay before the next."""
-        poses.clear()
-        still = (replace(messages[count - 1], stamp_ns=stamp(count - 1) + next(ticks)) for _ in itertools.count())
-        rig.wait_for(lambda: poses, meanwhile=lambda: rig.send([next(still)]))
-        return poses[0].pose.covariance.reshape(6, 6)
+    def since(index):
+        return [pose for pose in poses if stamp_ns(pose.header.stamp) >= stamp(index)]
 
-    rig.play(messages[:LAP])
-    before = pose_after(LAP)
+    rig.play(messages[: LAP - 1])
+    still = (replace(messages[LAP - 1], stamp_ns=stamp(LAP - 1) + tick) for tick in itertools.count())
+    rig.wait_for(lambda: since(LAP - 1), meanwhile=lambda: rig.send([next(still)]))
+    before = since(LAP - 1)[0].pose.covariance.reshape(6, 6)
     estimator = solved(messages[:LAP])
     expected = estimator.covariance_of(estimator.size - 1)
     assert before[:3, :3].trace() == pytest.approx(expected[:3, :3].trace(), rel=0.2)
@@ -264,14 +261,13 @@ def test_the_pose_for_a_filter_has_the_maps_covariance_and_pauses_while_the_robo
     assert before[0, 0] > 1.5 * before[1, 1] and np.linalg.eigvalsh(before).min() > 0
 
     rig.play(messages[LAP : LAP + 40], true_loops()[:2])
-    poses.clear()
-    rig.send(messages[LAP + 42 : LAP + 43])
-    (closed,) = rig.wait_for(lambda: [pose for pose in poses if stamp_ns(pose.header.stamp) == stamp(LAP + 42)])
-    assert closed.header.frame_id == "map" and truth(LAP + 42).range(pose_from(closed.pose.pose)[:3]) < GOOD_M
+    rig.send([messages[LAP + 40]])
+    (closed,) = rig.wait_for(lambda: since(LAP + 40))
+    assert closed.header.frame_id == "map" and truth(LAP + 40).range(pose_from(closed.pose.pose)[:3]) < GOOD_M
     assert closed.pose.covariance[0] < before[0, 0] / 3
 
-    rig.play(odometry(LAP + 70, first=LAP + 44))
-    assert max(stamp_ns(pose.header.stamp) for pose in poses) < stamp(LAP + 46)
+    rig.play(odometry(LAP + 70, first=LAP + 41))
+    assert not since(LAP + 43)
     rig.node.destroy_subscription(subscription)
 
 

@@ -33,7 +33,9 @@ def test_tf_and_bare_poses_give_the_map_that_odometry_gives():
         for topic in ("odom", "edge"):
             rig.node.destroy_publisher(rig.publishers.pop(topic))
         tf = rig.node.create_publisher(TFMessage, "tf", RELIABLE)
-        rig.wait_for(lambda: tf.get_subscription_count() > 1)
+        # A best-effort subscriber may learn of the match later than the publisher, and loses what comes before.
+        flawed = message_of(Transform("a", "b", (0,) * 7))[1]
+        rig.wait_for(lambda: rig.logged("a -> b has a zero quaternion"), meanwhile=lambda: tf.publish(flawed))
         assert_maps(rig, tf, map(as_tf, POSES))
         assert rig.logged("taken from TF: odom -> base_link")
 
