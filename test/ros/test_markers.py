@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from mapping.robot import false_loops, odometry
+from mapping.solving.test_uncertainty import solved
 from rclpy.serialization import deserialize_message
 from std_msgs.msg import Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from risam_ros.mapping import MapTag
+from risam_ros.mapping import Fault, MapTag, Notice
 from risam_ros.mapping.model.results import Outline
 from risam_ros.ros.markers import annotation_bytes, marker_bytes
 
@@ -39,3 +41,10 @@ def test_doubted_loops_and_tags_are_drawn_and_taken_away_again():
     later = deserialize_message(annotation_bytes(outline_of(8), Header(), tags_before=1), MarkerArray).markers
     deleted = {(marker.ns, marker.id) for marker in later if marker.action == Marker.DELETE}
     assert deleted >= {(marker.ns, marker.id) for marker in drawn.values() if marker.ns in ("doubted", "tags")}
+
+
+def test_the_outline_holds_the_ends_of_just_the_loops_that_a_doubt_names():
+    estimator = solved(odometry() + false_loops())
+    estimator.doubts = (Notice(Fault.DOUBT, "two may be true", ids=(0, 2)),)
+    outline = estimator.outline()
+    np.testing.assert_array_equal(outline.doubted, outline.rejected[[0, 1, 4, 5]])

@@ -61,6 +61,15 @@ def test_a_tag_that_was_moved_or_is_there_twice_is_named_and_does_not_bend_the_m
     assert warning.ids == tuple(loop.id for loop in snapshot.loops if not loop.accepted) and len(warning.ids) == 1
 
 
+def test_stray_detections_among_good_ones_are_left_out():
+    hall, rng = Hall(laps=2, seed=1), np.random.default_rng(0)
+    for number, item in enumerate(hall.inputs):
+        if isinstance(item, Transform) and not item.is_static and rng.random() < 0.1:
+            hall.inputs[number] = replace(item, pose=(*rng.normal(0, 3, 3), *rng.normal(size=4)))
+    run, _, warnings = mapped(hall)
+    assert run.all_accepted and not warnings
+
+
 def test_noise_grows_with_range_and_covers_a_flip_that_cannot_be_settled():
     def seen(metres, yaw=0.0):
         return gtsam.Pose3(gtsam.Rot3.Pitch(np.pi + yaw), [0, 0, metres])
@@ -95,6 +104,7 @@ def test_a_restarted_node_knows_the_tags_in_its_journal(tmp_path):
         (lambda link: replace(link, parent="eye"), "no transform on the robot from 'base_link' to 'eye'"),
         (lambda link: replace(link, stamp_ns=5), "no pose at its time"),
         (lambda link: replace(link, stamp_ns=2 * link.stamp_ns), "no pose at its time"),
+        (lambda link: replace(link, pose=(0, 0, 1500, 1, 0, 0, 0)), "check the tag's size"),
         (lambda link: replace(link, child="marker_1"), "no frame on TF has matched"),
     ],
 )

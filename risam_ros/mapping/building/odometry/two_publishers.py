@@ -13,7 +13,7 @@ from risam_ros.mapping.model.geometry import Pose
 _LEAST_OFFSET_M = 0.03
 _LIKENESS = 0.3
 """Two offsets are alike if they differ by less than this share of their length."""
-_OFFSETS_TO_CONVICT = 25
+_OFFSETS_TO_CONVICT = 30
 _MOST_MESSAGES_BETWEEN = 300
 _SORTED = 8
 """Messages that are held to put them in order, since one publisher's may overtake each other."""

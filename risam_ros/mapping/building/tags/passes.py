@@ -22,7 +22,7 @@ _PASS_ENDS_NS = 1_500_000_000
 _NEARER = 0.9
 _REMEMBERED_NS = 3_000_000_000
 """Of a long approach, only the end is used: the odometry drifts, and the tag was far."""
-_LEAST_RANGE_M = 0.01
+_LEAST_RANGE_M, _GREATEST_RANGE_M = 0.01, 100.0
 _MOST_QUEUED = 20_000
 _PATIENCE_NS = 60_000_000_000
 
@@ -92,8 +92,8 @@ class Passes:
             self._complain(link, f"TF has no transform on the robot from '{body}' to '{camera}'", "mount")
         elif (body_from_camera := mount.at(link.stamp_ns)) is None:
             self._complain(link, mount.why_unknown(link.stamp_ns), "mount")
-        elif math.hypot(*link.pose[:3]) < _LEAST_RANGE_M:
-            self._complain(link, "it has no range; give the detector the tag's size and a calibration", "range")
+        elif not _LEAST_RANGE_M < (range_m := math.hypot(*link.pose[:3])) < _GREATEST_RANGE_M:
+            self._complain(link, f"its range is {range_m:.3g} m; check the tag's size and the calibration", "range")
         else:
             return seen[0], Detection(link.stamp_ns, seen[2].compose(body_from_camera), to_pose3(link.pose))
         return None
