@@ -81,7 +81,7 @@ class Plots {
       ...this.layers.filter((layer) => !isBeneath(layer)).flatMap(loopTraces),
       ...this.slips.map((points, n) => line("odometry slipped", points, { mode: "lines+markers", ...keyed(SLIP_COLOR, 5, n === 0) })),
       ...(tags[0].length ? [line("tags", tags, {
-        ...labelled(this.contents.tags.names, "#595959"), marker: { size: 9, symbol: "square", color: "#595959" },
+        ...labelled(id === "above" ? this.contents.tags.names : [], "#595959"), marker: { size: 9, symbol: "square", color: "#595959" },
         meta: { color: "#595959", sign: "■" },
       })] : []),
       ...robots.map((robot, n) => line(nameOf(robot), robot.path.map((axis) => axis.slice(0, 1)), {

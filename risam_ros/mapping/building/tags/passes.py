@@ -25,6 +25,8 @@ _REMEMBERED_NS = 3_000_000_000
 _LEAST_RANGE_M, _GREATEST_RANGE_M = 0.01, 100.0
 _MOST_QUEUED = 20_000
 _PATIENCE_NS = 60_000_000_000
+_ANOTHER_CLOCK_NS = 900_000_000_000
+"""A detection this far ahead of the odometry is not merely early. In a fast replay, TF can lead by minutes."""
 
 
 @dataclass
@@ -48,7 +50,7 @@ class Passes:
         self._has_heard = True
         heapq.heappush(self._queue, (link.stamp_ns, next(self._arrivals), link))
         now_ns = self._keyframes.odometry_buffer.latest_ns
-        if len(self._queue) > _MOST_QUEUED or (now_ns is not None and link.stamp_ns - now_ns > _PATIENCE_NS):
+        if len(self._queue) > _MOST_QUEUED or (now_ns is not None and link.stamp_ns - now_ns > _ANOTHER_CLOCK_NS):
             self._complain_of_time(link)
         if len(self._queue) > _MOST_QUEUED:
             heapq.heappop(self._queue)
