@@ -29,6 +29,13 @@ if "worker" in " ".join(sys.orig_argv):
 """
 
 
+def wait_for(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
 def test_records_that_stop_every_worker_are_set_aside_by_name_and_the_rest_are_solved(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(SITE)
     monkeypatch.syspath_prepend(tmp_path)
@@ -39,12 +46,33 @@ def test_records_that_stop_every_worker_are_set_aside_by_name_and_the_rest_are_s
         builder.override(number, False)
     with closing(Supervisor(Settings(), None, lambda progress: None, said.append)) as supervisor:
         supervisor.send(builder.take().records, None)
-        deadline = time.monotonic() + 90
-        while supervisor.backlog:
-            assert time.monotonic() < deadline, said
-            time.sleep(0.02)
+        wait_for(lambda: not supervisor.backlog)
         counts = supervisor.progress.counts
         assert (supervisor.progress.keyframes, counts[Status.ACCEPTED], counts[Status.REJECTED]) == (100, 14, 1)
         assert (supervisor.set_aside, supervisor.failures, supervisor.rebuilt) == (2, 0, 1)
     keyframe, override = (notice.text for notice in said if "made without" in notice.text)
     assert "keyframe at 1036.000 s" in keyframe and "bad override" in override and "override of id 3" in override
+
+
+SLOW_DISK = """
+import sys, time
+
+if "worker" in " ".join(sys.orig_argv):
+    from risam_ros.formats.output import map_directory
+
+    map_directory.write_loops = lambda *_: time.sleep(600)
+"""
+
+
+def test_a_node_that_ends_during_a_save_leaves_no_half_written_files(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(SLOW_DISK)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("risam_ros.ros.worker.supervisor._CLEANING_UP_S", 90)
+    builder = GraphBuilder(Settings())
+    for message in odometry(20):
+        builder.add(message)
+    with closing(Supervisor(Settings(), None, lambda progress: None, print)) as supervisor:
+        supervisor.send(builder.take().records, None)
+        supervisor.save(tmp_path / "map", [])
+        wait_for(lambda: list(tmp_path.glob("map/.*/loops.csv")))
+    assert not (tmp_path / "map").exists()
