@@ -14,7 +14,7 @@ LIVE_TESTS := test/ros test/examples test/cli/test_demo.py test/cli/test_play.py
 .PHONY: demo test test-oldest clean
 
 demo: .venv-demo/installed
-	.venv-demo/bin/risam demo
+	.venv-demo/bin/risam demo --scans
 
 # The matrices are small, so further threads only spin on the core that another test needs.
 test: export OPENBLAS_NUM_THREADS := 1

@@ -40,9 +40,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="where to write demo.png, the graph as town.g2o, and node.log (default: risam-demo)",
     )
     parser.add_argument("--seed", type=whole_number(0), default=0, help="another town and other false loops")
+    meaning = "map a simulated building from its laser scans instead, with no node; writes walls.png and building/"
+    parser.add_argument("--scans", action="store_true", help=meaning)
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.scans:
+        from .demo_scans import map_a_building
+
+        map_a_building(args.output, args.seed)
+        return 0
     # So that the node is ended too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     world = add_false_loops(town_world(poses=900, seed=args.seed), FALSE_SHARE, seed=args.seed)

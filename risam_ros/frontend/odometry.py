@@ -75,7 +75,7 @@ class ScanOdometry:
 
         cloud, noise = self._registration.cloud(sweep.deskewed(self._velocity)), self._noises[measured is not None]
         expected = noise.covariance(guess, elapsed_s)
-        match, prior = self._match(cloud, guess, expected, coasted)
+        match, prior = self._match(cloud, guess, expected, coasted, measured is None and self._is_blind(elapsed_s))
         if match.overlap < _LEAST_OVERLAP:
             doubt = expected if measured is not None else expected + np.eye(6) * 0.1 * min(elapsed_s, 10.0)
             return self._accept(sweep, cloud, self._pose @ guess, doubt, False)
@@ -95,16 +95,22 @@ class ScanOdometry:
             return None
         return step
 
+    def _is_blind(self, elapsed_s: float) -> bool:
+        """Whether the speed so far says nothing of this step: at the start, and after a gap."""
+        return not self._top_speed or elapsed_s > _LONGEST_COAST_S
+
     def _can_wait(self, step: Matrix, elapsed_s: float) -> bool:
         is_soon = elapsed_s < _MATCH_PERIOD_S and self._share_of_keyframe(step) < _MATCH_SHARE
         return is_soon and not self._is_keyframe(self._pose @ step)
 
-    def _match(self, cloud: Cloud, step: Matrix, covariance: Matrix, coasted: Matrix) -> tuple[Match, Matrix]:
+    def _match(
+        self, cloud: Cloud, step: Matrix, covariance: Matrix, coasted: Matrix, is_blind: bool
+    ) -> tuple[Match, Matrix]:
         """The match, and the information of the guess that it came from."""
         registration, prior = self._registration, inverted(covariance)
         reach_m = 2 * covariance[:3, :3].trace() ** 0.5 + 10 * covariance[3:, 3:].trace() ** 0.5
         match = registration.align(self._target, cloud, self._pose @ step, prior, min(reach_m, 2 * registration.cell_m))
-        if match.overlap >= _DOUBTFUL_OVERLAP * self._usual_overlap or not len(cloud):
+        if not len(cloud) or (match.overlap >= _DOUBTFUL_OVERLAP * self._usual_overlap and not is_blind):
             return match, prior
         # The wheels slipped or the robot turned sharply, unless the view has simply changed.
         wide = np.diag(np.repeat([1 / (2 * registration.cell_m) ** 2, 4.0], 3))
@@ -114,7 +120,7 @@ class ScanOdometry:
         guesses = alone.pose, self._pose @ coasted, local.pose @ local.search(alone, window).pose
         retries = (registration.align(self._target, cloud, guess, wide, registration.cell_m) for guess in guesses)
         best = max(retries, key=lambda retry: retry.overlap)
-        is_better = best.overlap > max(_CLEARLY_BETTER * match.overlap, 2 * _LEAST_OVERLAP)
+        is_better = best.overlap > max((1 if is_blind else _CLEARLY_BETTER) * match.overlap, 2 * _LEAST_OVERLAP)
         return (best, wide) if is_better else (match, prior)
 
     def _accept(self, sweep: Sweep, cloud: Cloud, pose: Matrix, covariance: Matrix, is_matched: bool) -> Step:

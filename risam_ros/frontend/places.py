@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -79,6 +79,9 @@ class Places(Sequence[Submap]):
 
     def __getitem__(self, number: int) -> Submap:  # type: ignore[override]
         return self._submaps[number]
+
+    def __iter__(self) -> Iterator[Submap]:
+        return iter(self._submaps)
 
     def add(self, submap: Submap) -> None:
         self._submaps.append(submap)

@@ -36,6 +36,7 @@ Notify = Callable[[Notice], object]
 class Walls:
     """What scans add to a solved map."""
 
+    scan_map: ScanMap
     grid: Grid
     files: Mapping[str, Writer]
     of_loops: Mapping[tuple[int, int], tuple[Matrix, Matrix]]
@@ -82,7 +83,7 @@ def localise_scans(
             count += 1
             if found := localiser.add(item):
                 path.add(Odometry(item.stamp_ns, as_pose(found[0]), None, settings.map_frame, item.body_frame))
-    return path.snapshot(compact=True), Walls(grid_of(scan_map, scan_settings), {}, {}), count
+    return path.snapshot(compact=True), Walls(scan_map, grid_of(scan_map, scan_settings), {}, {}), count
 
 
 def _sweeps_among(
@@ -144,7 +145,7 @@ class _Run:
         keyframes = KeyframeTable.of(snapshot.keyframes)
         scan_map.correct(keyframes.stamps_ns, keyframes.poses)
         grid = grid_of(scan_map, self._scans)
-        return snapshot, Walls(grid, scan_writers(scan_map, grid, self._scans.cloud_name), self._walls)
+        return snapshot, Walls(scan_map, grid, scan_writers(scan_map, grid, self._scans.cloud_name), self._walls)
 
     def _propose(self, proposals: list[Proposal]) -> None:
         for loop, walls in proposals:

@@ -31,11 +31,14 @@ _MOST_ALIKE_ADRIFT = 60
 _MOST_LOOPS = 2
 _LEAST_AGREEMENT, _AGREEMENT_ANYWHERE = 0.4, 0.6
 """The wider the search, the better a chance match can be, and the more is asked of a loop."""
+_MOST_SURPRISING, _AGREEMENT_OF_A_SURPRISE, _RIVAL_SHARE, _NEIGHBOURING_PLACES = 5, 0.7, 0.7, 4
 _NARROW_CELLS, _WIDE_CELLS = 8, 80
 _CONFIRMING_SUBMAPS = 4
 """After a wide search, this many submaps in a row must agree before later searches rely on their loops."""
 _MOST_VISITS = 1, 3
 """A submap is not kept where there are this many places already: if it looks like them, and whatever it looks like."""
+_EARLIER_DRIFT = np.diag(np.repeat([0.03, 0.003], 3) ** 2)
+"""Between two places of an earlier run, whose covariance is not stored."""
 _REMEMBERED_REJECTIONS = 10_000
 
 
@@ -63,7 +66,7 @@ class LoopDetector:
         self._last: Submap | None = None
         for submap in earlier:
             if self._last and submap.keyframes[0].number <= self._last.anchor.number + 1:
-                self._move_to(submap, np.zeros((6, 6)))
+                self._move_to(submap, _EARLIER_DRIFT)
             else:
                 self._graph.untie()
             self._keep(submap)
@@ -77,11 +80,12 @@ class LoopDetector:
         seen = self._graph.project(self._rejected)
         # One scan alone fits too many places.
         sightings = self._sightings(submap, seen) if len(submap.keyframes) > 1 else []
-        self._follow(submap, sightings, seen)
+        surprises = self._surprises(submap) if len(submap.keyframes) > 1 and not sightings else []
+        self._follow(submap, sightings + surprises, seen, is_expected=not surprises)
         if not self._is_known_ground(sightings, seen):
             self._keep(submap)
         self._last = submap
-        return [self._proposal(each, submap) for each in sightings]
+        return [self._proposal(each, submap) for each in sightings + surprises]
 
     def hear(self, loop: LoopName, is_rejected: bool) -> None:
         """A loop that the back end rejects no longer narrows the search."""
@@ -93,11 +97,7 @@ class LoopDetector:
 
     def _move_to(self, submap: Submap, drift: Matrix) -> None:
         if self._last:
-            step = between(self._last.pose, submap.pose)
-            position, heading = _variances(drift)
-            # Drift is partly steady, which no covariance shows.
-            distance = size_of(step)[0]
-            self._graph.move(step, position + 0.03**2 * distance, heading + 0.002**2 * distance)
+            self._graph.move(between(self._last.pose, submap.pose), *_variances(drift))
 
     def _keep(self, submap: Submap) -> None:
         self.places.add(submap)
@@ -122,12 +122,34 @@ class LoopDetector:
                     found.append(sighting)
         return found
 
+    def _surprises(self, submap: Submap) -> list[Sighting]:
+        """A search that only looks where the map says would confirm that map, even after a slip that nobody saw.
+
+        So a place that fits very well is proposed wherever it is, unless another fits too, as in a corridor.
+        """
+        own = submap.keyframes[0].number
+        others = [n for n, place in enumerate(self.places) if place.anchor.number < own]
+        followed = [n for run in self._runs for n in range(run.place - 1, run.place + 2) if n in others]
+        numbers = dict.fromkeys([*self.places.by_likeness(submap, others)[:_MOST_SURPRISING], *followed])
+        peaks = {number: self.places.use(number).search(submap, ANYWHERE) for number in numbers}
+        best = max(peaks, key=lambda number: peaks[number].score, default=None)
+        if best is None or peaks[best].score < _AGREEMENT_OF_A_SURPRISE or not self._is_long_ago(best, submap):
+            return []
+        rivals = [peak.score for number, peak in peaks.items() if abs(number - best) > _NEIGHBOURING_PLACES]
+        if max(rivals, default=0) > _RIVAL_SHARE * peaks[best].score:
+            return []
+        sighting = self.places.refine(best, submap, peaks[best])
+        is_exact = _variances(sighting.covariance)[0] < self._cell_m**2
+        return [sighting] if is_exact and sighting.agreement >= _AGREEMENT_OF_A_SURPRISE else []
+
+    def _is_long_ago(self, number: int, submap: Submap) -> bool:
+        """The stretch that the robot has just driven is the odometry's business."""
+        return self.places[number].anchor.number < submap.keyframes[0].number - len(submap.keyframes)
+
     def _candidates(self, submap: Submap, seen: Projection, radii: Matrix) -> list[int]:
         distances, reach_m = np.linalg.norm(seen.poses[:, :3, 3], axis=1), _REACH_CELLS * self._cell_m
-        # The stretch that the robot has just driven is the odometry's business.
-        first = submap.keyframes[0].number - len(submap.keyframes)
         in_reach = np.flatnonzero(distances < radii + reach_m).tolist()
-        possible = [n for n in in_reach if self.places[n].anchor.number < first]
+        possible = [n for n in in_reach if self._is_long_ago(n, submap)]
         nearest = sorted((n for n in possible if distances[n] < reach_m and radii[n] < math.inf), key=distances.item)
         uncertain = [n for n in possible if radii[n] > reach_m / 2]
         followed = []
@@ -141,7 +163,7 @@ class LoopDetector:
     def _share_scans(self, a: int, b: int) -> bool:
         return self.places[max(a, b)].keyframes[0].number <= self.places[min(a, b)].anchor.number
 
-    def _follow(self, submap: Submap, sightings: list[Sighting], seen: Projection) -> None:
+    def _follow(self, submap: Submap, sightings: list[Sighting], seen: Projection, is_expected: bool) -> None:
         """Tie the robot to the places that are confirmed."""
         runs = []
         for sighting in sightings:
@@ -149,7 +171,7 @@ class LoopDetector:
             odom_from_place, is_exact = submap.pose @ inverse(sighting.pose), position < self._cell_m**2
             before = (run.length for run in self._runs if self._continues(run, sighting, submap, seen))
             runs.append(_Run(place, odom_from_place, max(before, default=0) + is_exact))
-            is_narrow = _SIGMAS * seen.position_sigmas[place] < _NARROW_CELLS * self._cell_m
+            is_narrow = is_expected and _SIGMAS * seen.position_sigmas[place] < _NARROW_CELLS * self._cell_m
             if is_exact and (is_narrow or runs[-1].length >= _CONFIRMING_SUBMAPS):
                 self._graph.tie(Link(place, sighting.pose, 4 * position, 4 * heading, self._name(sighting, submap)))
         self._runs = runs

@@ -16,6 +16,8 @@ _SIDE, _RADIUS, _FARTHEST_SHIFT = 128, 48, 32
 _WALL_BLUR_CELLS = 1.0
 _FREE_SPACE_COST = 1.0
 """A wall where the other plan saw free space costs as much as a wall in common earns."""
+_EDGE_OF_WINDOW_COST = 0.3
+"""Off the score. Of two fits that are alike, as along a row of doors, the one nearer the guess wins."""
 _RAY_SHARES = np.linspace(0.03, 0.97, 24)[:, None, None]
 _ANGLES = np.arange(180) * math.pi / 180
 _FREQUENCIES = np.arange(6, 46, 2)[:, None]
@@ -36,7 +38,7 @@ ANYWHERE = Window(np.eye(4), math.inf, math.pi)
 
 class Peak(NamedTuple):
     score: float
-    """As `FloorPlan.score`."""
+    """As `FloorPlan.score`, less a cost for its distance from the guess."""
     pose: Matrix
 
 
@@ -72,11 +74,14 @@ class FloorPlan:
             np.flatnonzero((abs(_SHIFTS - at) <= window.radius_m / self._cell_m) & (abs(_SHIFTS) <= _FARTHEST_SHIFT))
             for at in (x, y)
         )
+        offsets = ((_SHIFTS[rows] - x) ** 2)[:, None] + (_SHIFTS[columns] - y) ** 2
+        doubts = _EDGE_OF_WINDOW_COST * offsets * (self._cell_m / window.radius_m) ** 2
         best = Peak(-1.0, window.guess)
         for degrees in self._headings(other, window) if len(rows) and len(columns) and len(other) else ():
             scores = fft.irfft2(self._spectrum * other._turned_spectrum(degrees))[rows][:, columns]
+            scores = scores / len(other) - doubts
             row, column = np.unravel_index(scores.argmax(), scores.shape)
-            if (score := float(scores[row, column]) / len(other)) > best.score:
+            if (score := float(scores[row, column])) > best.score:
                 shift = _SHIFTS[[rows[row], columns[column]]] * self._cell_m
                 best = Peak(score, on_plane(shift[0], shift[1], math.radians(degrees)))
         return best

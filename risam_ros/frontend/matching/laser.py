@@ -20,7 +20,7 @@ _ON_SURFACE_M = 0.06
 """The scale of the robust kernel once the guess has been improved."""
 _PAIRING_M = 0.3
 _POINT_SIGMA_M = 0.025
-_POINTS_PER_ERROR = 6
+_POINTS_PER_ERROR, _LEAST_SIGMA_M = 4, 0.008
 """Neighbouring points share their errors, so a match is worth less than the sum of its points."""
 _LEAST_NORMAL_COSINE = 0.5
 """Keeps the two faces of a wall apart."""
@@ -91,7 +91,9 @@ class LaserRegistration:
             if change_m < scale_m / 4:
                 scale_m = max(scale_m / 2.5, _ON_SURFACE_M)
         information = np.zeros((6, 6))
-        information[PLANAR_AXES] = crossed_information(weighted, _jacobian(points, normals)) / _POINTS_PER_ERROR
+        variance = max(weights @ residuals**2 / max(weights.sum(), 1e-9), _LEAST_SIGMA_M**2)
+        worth = _POINT_SIGMA_M**2 / (variance * _POINTS_PER_ERROR)
+        information[PLANAR_AXES] = worth * crossed_information(weighted, _jacobian(points, normals))
         overlap = np.mean(paired & (abs(residuals) < 1.5 * _ON_SURFACE_M))
         return Match(on_plane(position.real, position.imag, heading), information, float(overlap))
 

@@ -1,11 +1,11 @@
-"""GICP for a 3D lidar, by small_gicp."""
+"""Point-to-plane ICP for a 3D lidar, by small_gicp."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from risam_ros.frontend.rigid import as_matrix, as_pose, between, exp, inverted, levelling, log, moved
+from risam_ros.frontend.rigid import as_matrix, as_pose, between, exp, inverse, inverted, levelling, log, moved
 from risam_ros.frontend.scan import Cloud, Sweep, one_per_voxel
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.solver import RisamError
@@ -15,9 +15,11 @@ from .registration import FEWEST_POINTS, Match, crossed_information
 _NEIGHBOURS = 10
 _MOST_POINTS, _MOST_KEPT = 2000, 8000
 """Of one scan: for matching, and for the map."""
-_POINT_SIGMA_VOXELS = 0.5
+_POINT_SIGMA_VOXELS = 0.3
 """Well above a lidar's noise, because the errors of neighbouring points are not independent."""
-_ON_SURFACE_VOXELS = 0.4
+_ON_SURFACE_VOXELS, _KERNEL_VOXELS, _ROBUST_STEPS = 0.4, 0.25, 4
+_TRUST = 4.0
+"""The crossed information leaves out every pair whose normals differ, so it understates a sparse scan."""
 _LEAST_TILT = math.radians(8)
 """Odometry that the first scan shows to be tilted by more does not know gravity. Less may be a slope."""
 
@@ -35,7 +37,7 @@ def voxel_for(points: Matrix) -> float:
 
 
 class LidarRegistration:
-    is_planar, local_keyframes = False, 15
+    is_planar, local_keyframes = False, 20
 
     def __init__(self, voxel_m: float) -> None:
         try:
@@ -59,24 +61,25 @@ class LidarRegistration:
             return _Surfaces(None, None, points, np.zeros_like(points))
         native = self._gicp.PointCloud(points)
         tree = self._gicp.KdTree(native)
-        self._gicp.estimate_normals_covariances(native, tree, _NEIGHBOURS)
+        self._gicp.estimate_normals(native, tree, _NEIGHBOURS)
         return _Surfaces(native, tree, points, native.normals()[:, :3])
 
     def align(self, target: _Surfaces, source: Cloud, guess: Matrix, prior: Matrix, reach_m: float) -> Match:
         surfaces, pose = self._surfaces_of(source), guess
         if target.cloud is None or surfaces.cloud is None:
             return Match(guess, np.zeros((6, 6)), 0.0)
-        # GICP has no robust kernel, so only the last and nearest pairing sets the answer.
+        # Far pairs pull a poor guess in, and near ones then set the answer.
         coarse = [self.voxel_m + 2 * reach_m] if reach_m > self.voxel_m / 2 else []
         for pairing_m in [*coarse, 1.5 * self.voxel_m]:
-            options = {"max_correspondence_distance": pairing_m, "translation_epsilon": pairing_m / 200}
+            options = {
+                "registration_type": "PLANE_ICP",
+                "max_correspondence_distance": pairing_m,
+                "translation_epsilon": pairing_m / 200,
+            }
             pose = self._gicp.align(target.cloud, surfaces.cloud, target.tree, pose, **options).T_target_source
         if not np.isfinite(pose).all():
             return Match(guess, np.zeros((6, 6)), 0.0)
-        information, overlap = self._fit(target, surfaces, pose)
-        # Nor does it take a prior. In a direction that the points leave open, the guess stands.
-        change = inverted(information + prior) @ information @ log(between(guess, pose))
-        return Match(guess @ exp(change), information, overlap)
+        return self._refined(target, surfaces, pose, guess, prior)
 
     def walls(self, cloud: Cloud, target: _Surfaces, up: Matrix) -> tuple[Matrix, Cloud]:
         up = _up(target.normals, up)
@@ -104,16 +107,31 @@ class LidarRegistration:
             self._source = source, self.target(thinned)
         return self._source[1]
 
-    def _fit(self, target: _Surfaces, source: _Surfaces, pose: Matrix) -> tuple[Matrix, float]:
-        placed = moved(source.points, pose)
-        nearest, squares = map(np.array, target.tree.batch_nearest_neighbor_search(placed))
-        residuals = ((placed - target.points[nearest]) * target.normals[nearest]).sum(axis=1)
-        fits = (squares < (2 * self.voxel_m) ** 2) & (abs(residuals) < _ON_SURFACE_VOXELS * self.voxel_m)
-        points, theirs, ours = source.points[fits], target.normals[nearest[fits]] @ pose[:3, :3], source.normals[fits]
-        cosines = (theirs * ours).sum(axis=1)
-        weights = np.sign(cosines) * (abs(cosines) > 0.8) / (_POINT_SIGMA_VOXELS * self.voxel_m) ** 2
-        jacobians = (np.hstack([normals, np.cross(points, normals)]).T for normals in (theirs, ours))
-        return crossed_information(next(jacobians) * weights, next(jacobians)), float(fits.mean())
+    def _refined(self, target: _Surfaces, source: _Surfaces, pose: Matrix, guess: Matrix, prior: Matrix) -> Match:
+        """small_gicp has no robust kernel and takes no prior. These last steps have both, on its own last pairs."""
+        nearest, squares = map(np.array, target.tree.batch_nearest_neighbor_search(moved(source.points, pose)))
+        paired = squares < (2 * self.voxel_m) ** 2
+        points, ours, nearest = source.points[paired], source.normals[paired], nearest[paired]
+        theirs = target.normals[nearest] @ pose[:3, :3]
+        residuals = ((points - moved(target.points[nearest], inverse(pose))) * theirs).sum(axis=1)
+        cosines, jacobian = (theirs * ours).sum(axis=1), _jacobian(points, theirs)
+        drift, change = log(between(guess, pose)), np.zeros(6)
+        for _ in range(_ROBUST_STEPS):
+            misfits = (residuals + change @ jacobian) / self.voxel_m
+            weights = (_POINT_SIGMA_VOXELS * self.voxel_m * (1 + (misfits / _KERNEL_VOXELS) ** 2)) ** -2
+            weighted = jacobian * weights
+            change = -inverted(weighted @ jacobian.T + prior) @ (weighted @ residuals + prior @ drift)
+        information = crossed_information(weighted * np.sign(cosines) * (abs(cosines) > 0.8), _jacobian(points, ours))
+        pose = pose @ exp(change)
+        # In a direction that the points leave open, the guess stands.
+        gain = inverted(_TRUST * information + prior) @ (_TRUST * information)
+        pose = guess @ exp(gain @ log(between(guess, pose)))
+        overlap = np.count_nonzero(abs(misfits) < _ON_SURFACE_VOXELS) / len(paired)
+        return Match(pose, information, float(overlap))
+
+
+def _jacobian(points: Matrix, normals: Matrix) -> Matrix:
+    return np.hstack([normals, np.cross(points, normals)]).T
 
 
 def _up(normals: Matrix, guess: Matrix) -> Matrix:
