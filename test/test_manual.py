@@ -12,10 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from formats.bags.samples import write_bag
+from frontend.drives import corner, lap, record
 from offline.drive import drive
 
 from risam_ros.cli.main import main
+from risam_ros.evaluation import scanners
+from risam_ros.frontend.settings import SCAN_SPECS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -111,7 +115,7 @@ def statuses_in(directory):
 
 def test_the_walk_through_goes_from_a_bag_to_the_same_map_live(tmp_path, monkeypatch):
     pytest.importorskip("rclpy")
-    blocks = re.findall(r"```sh\n(.*?)```", section_of("README.md", "From a bag to the live node"), re.DOTALL)
+    blocks = re.findall(r"```sh\n(.*?)```", section_of("docs/front-ends.md", "From a bag to the live node"), re.DOTALL)
     solve, override, start, play, solve_journal = map(shlex.split, blocks)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("ROS_LOG_DIR", str(tmp_path))
@@ -134,3 +138,18 @@ def test_the_walk_through_goes_from_a_bag_to_the_same_map_live(tmp_path, monkeyp
     assert main(solve_journal[1:]) == 0
     assert statuses_in("live") == statuses_in("map")
     np.testing.assert_allclose(np.loadtxt("live/trajectory.tum"), np.loadtxt("map/trajectory.tum"), rtol=0, atol=1e-6)
+
+
+def test_the_readme_goes_from_scans_to_a_grid_and_finds_a_robot_in_it(tmp_path, monkeypatch):
+    blocks = re.findall(r"```sh\n(risam .*?)```", section_of("README.md", "From scans to a map"), re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    scanners.write_bag(tmp_path / "my_bag", record(lap()))
+    scanners.write_bag(tmp_path / "another_bag", record(corner()))
+    assert [main(shlex.split(block)[1:]) for block in blocks] == [0, 0, 0]
+    assert (statuses_in("map")[3], statuses_in("checked")[3]) == ("accepted", "rejected")
+    assert Path("map/grid.yaml").exists() and len(np.loadtxt("found/trajectory_full.tum")) > 10
+
+
+def test_the_manual_lists_every_parameter_for_scans_with_its_default():
+    rows = re.findall(r"^\| `([\w.]+)` \| `(.*?)`", section_of("docs/scans.md", "Parameters"), re.MULTILINE)
+    assert {name: yaml.safe_load(default) for name, default in rows} == {spec.name: spec.default for spec in SCAN_SPECS}
