@@ -17,8 +17,8 @@ from .rigid import as_pose, between, exp, inverted, log, size_of
 from .scan import Cloud, Sweep
 from .submap import Keyframe, Submap
 
-_MATCH_SHARE, _MATCH_PERIOD_S = 0.15, 0.5
-"""With odometry, a scan is matched only after this share of a keyframe's motion, or this long."""
+_MATCH_SHARE, _MATCH_PERIODS_S = 0.15, (0.15, 0.5)
+"""With odometry, a scan between keyframes is matched after this share of a keyframe's motion, within these times."""
 _LEAST_OVERLAP = 0.2
 """A match with less is no match."""
 _DOUBTFUL_OVERLAP = 0.7
@@ -100,7 +100,8 @@ class ScanOdometry:
         return not self._top_speed or elapsed_s > _LONGEST_COAST_S
 
     def _can_wait(self, step: Matrix, elapsed_s: float) -> bool:
-        is_soon = elapsed_s < _MATCH_PERIOD_S and self._share_of_keyframe(step) < _MATCH_SHARE
+        shortest_s, longest_s = _MATCH_PERIODS_S
+        is_soon = elapsed_s < (longest_s if self._share_of_keyframe(step) < _MATCH_SHARE else shortest_s)
         return is_soon and not self._is_keyframe(self._pose @ step)
 
     def _match(

@@ -1,6 +1,7 @@
 """The scan front end's node: scans and odometry in; a grid, TF, and odometry and loops for the back end out."""
 
 import math
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -21,7 +22,6 @@ from risam_ros.mapping.intake import messages
 from risam_ros.mapping.model.geometry import flaw_of
 from risam_ros.mapping.model.notices import Notices
 from risam_ros.mapping.model.settings import SPECS
-from risam_ros.ros.node import broadcaster, diagnostics
 from risam_ros.ros.node.inputs import DEPTH, Inputs
 from risam_ros.ros.node.log import NoticeLog
 from risam_ros.ros.node.odometry_source import OdometrySource
@@ -38,8 +38,9 @@ from .services import ScanServices
 from .tasks import LocalisingTask, MappingTask
 from .tf_output import TfOutput
 
-_SEARCH_TICKS = 8
-"""Publishers are looked for at every so many ticks."""
+_TICK_S, _TICKS_EACH_TURN = 0.05, 5
+"""Waking rclpy's executor costs more than matching a scan. So messages are read on ticks of the node's own, and the
+executor has a turn, for the services, only after several."""
 
 
 class ScanNode:
@@ -73,13 +74,10 @@ class ScanNode:
         self._scans = ScanSource(node, settings.odometry_reliable, inbox.put_scan)
         self._subscribe(settings.odometry_reliable)
         self._diagnostics = ScanDiagnostics(node, self._scans, inbox, task, say)
-        # Waking the executor for each message would cost more than matching the scans, so all are read on the tick.
-        self._shut, self._events, self._ticks = Gate(), Gate(), 0
+        self._shut, self._events, self._turns = Gate(), Gate(), 0
         for source in node.waitables:
             self._events.adopt(source)
-        steady = Clock(clock_type=ClockType.STEADY_TIME)
-        node.create_timer(broadcaster.PERIOD_S, self._tick, clock=steady)
-        node.create_timer(diagnostics.PERIOD_S, self._check, clock=steady)
+        node.create_timer(_TICK_S * _TICKS_EACH_TURN, self._turn, clock=Clock(clock_type=ClockType.STEADY_TIME))
         node.get_logger().info(f"ready: scans on {self._scans.topic}, odometry on {node.resolve_topic_name('odom')}")
 
     def _subscribe(self, is_reliable: bool) -> None:
@@ -115,17 +113,24 @@ class ScanNode:
         self._poses.publish(odometry_message(pose))
         self._tf.on_corrected(pose)
 
+    def _turn(self) -> None:
+        start = time.monotonic()
+        self._scans.look_for_publisher()
+        self._odometry.tick()
+        for subscription in self._node.subscriptions:
+            self._shut.adopt(subscription)
+        for tick in range(_TICKS_EACH_TURN):
+            time.sleep(max(start + tick * _TICK_S - time.monotonic(), 0))
+            self._tick()
+        self._turns += 1
+        if self._turns % 2 == 0:
+            self._check()
+
     def _tick(self) -> None:
         if self._pipeline.failure:
             raise self._pipeline.failure
-        if self._ticks % _SEARCH_TICKS == 0:
-            self._scans.look_for_publisher()
-            self._odometry.tick()
-            for subscription in self._node.subscriptions:
-                self._shut.adopt(subscription)
-        self._ticks += 1
         for subscription in list(self._node.subscriptions):
-            drain(subscription, subscription.callback, broadcaster.PERIOD_S)
+            drain(subscription, subscription.callback, _TICK_S / 2)
         self._scans.release(math.inf if self._inputs.silent else self._odometry_ns)
         self._tf.tick(self._pipeline.reckoned)
         if self._mapping:
@@ -143,5 +148,5 @@ class ScanNode:
         services.tick()
 
     def _check(self) -> None:
-        self._events.open_for(broadcaster.PERIOD_S)
+        self._events.open_for(_TICK_S / 2)
         self._diagnostics.publish(self._inputs.received["odom"], self._mapping[1].backlog if self._mapping else 0)
