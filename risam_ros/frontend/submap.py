@@ -80,5 +80,5 @@ class Submap:
     @cached_property
     def _from_above(self) -> tuple[Matrix, FloorPlan]:
         registration = self._registration
-        level_from_body, walls = registration.walls(self.cloud, self.target, self.pose[2, :3])
+        level_from_body, walls = registration.walls(self.cloud, self.pose[2, :3])
         return level_from_body, FloorPlan(walls, registration.cell_m, registration.is_planar)

@@ -11,7 +11,7 @@ from risam_ros.frontend.rigid import heading_of, on_plane
 from risam_ros.frontend.scan import Cloud, one_per_voxel
 from risam_ros.mapping.model.geometry import Matrix
 
-_SIDE, _RADIUS, _FARTHEST_SHIFT = 128, 48, 32
+_SIDE, RADIUS_CELLS, _FARTHEST_SHIFT = 128, 48, 32
 """In cells: the image, the part of it that is drawn, and how far apart the centres of two plans may be found."""
 _WALL_BLUR_CELLS = 1.0
 _FREE_SPACE_COST = 1.0
@@ -140,7 +140,7 @@ def likeness(descriptors: Any, other: Any) -> Matrix:
     return np.asarray(fft.irfft((descriptors * other.conj()).sum(axis=-2), len(_ANGLES)))
 
 
-def _within(cells: Matrix, radius: int = _RADIUS) -> Matrix:
+def _within(cells: Matrix, radius: int = RADIUS_CELLS) -> Matrix:
     return cells[cells[:, 0] ** 2 + cells[:, 1] ** 2 < radius**2]
 
 

@@ -97,7 +97,7 @@ class LaserRegistration:
         overlap = np.mean(paired & (abs(residuals) < 1.5 * _ON_SURFACE_M))
         return Match(on_plane(position.real, position.imag, heading), information, float(overlap))
 
-    def walls(self, cloud: Cloud, target: _Target, up: Matrix) -> tuple[Matrix, Cloud]:
+    def walls(self, cloud: Cloud, up: Matrix) -> tuple[Matrix, Cloud]:
         return np.eye(4), cloud
 
     def levelled(self, pose: Matrix, cloud: Cloud) -> Matrix:

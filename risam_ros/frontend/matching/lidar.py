@@ -10,6 +10,7 @@ from risam_ros.frontend.scan import Cloud, Sweep, one_per_voxel
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.solver import RisamError
 
+from .correlation import RADIUS_CELLS
 from .registration import FEWEST_POINTS, Match, crossed_information
 
 _NEIGHBOURS = 10
@@ -45,7 +46,7 @@ class LidarRegistration:
         except ImportError:
             raise RisamError("a 3D lidar's scans need small_gicp: pip install small_gicp") from None
         self._gicp = small_gicp
-        self.voxel_m, self.cell_m, self.refresh_m = voxel_m, 1.5 * voxel_m, 8 * voxel_m
+        self.voxel_m, self.cell_m, self.refresh_m = voxel_m, 1.5 * voxel_m, 12 * voxel_m
         self._source: tuple[Cloud, _Surfaces] | None = None
 
     def cloud(self, sweep: Sweep) -> Cloud:
@@ -81,10 +82,13 @@ class LidarRegistration:
             return Match(guess, np.zeros((6, 6)), 0.0)
         return self._refined(target, surfaces, pose, guess, prior)
 
-    def walls(self, cloud: Cloud, target: _Surfaces, up: Matrix) -> tuple[Matrix, Cloud]:
-        up = _up(target.normals, up)
+    def walls(self, cloud: Cloud, up: Matrix) -> tuple[Matrix, Cloud]:
+        cloud = cloud.take(np.linalg.norm(cloud.points, axis=1) < RADIUS_CELLS * self.cell_m)
+        cloud = cloud.take(one_per_voxel(cloud.points, self.cell_m))
+        normals = self.target(cloud).normals
+        up = _up(normals, up)
         level_from_cloud = levelling(up)
-        return level_from_cloud, cloud.take(abs(target.normals @ up) < 0.4).moved(level_from_cloud)
+        return level_from_cloud, cloud.take(abs(normals @ up) < 0.4).moved(level_from_cloud)
 
     def levelled(self, pose: Matrix, cloud: Cloud) -> Matrix:
         up = pose[:3, :3] @ _up(self._surfaces_of(cloud).normals, pose[2, :3])

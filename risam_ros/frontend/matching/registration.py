@@ -40,7 +40,7 @@ class Registration(Protocol):
     def align(self, target: Any, source: Cloud, guess: Matrix, prior: Matrix, reach_m: float) -> Match:
         """`prior` is the information of the guess, and `reach_m` how far off the guess may put a point."""
 
-    def walls(self, cloud: Cloud, target: Any, up: Matrix) -> tuple[Matrix, Cloud]:
+    def walls(self, cloud: Cloud, up: Matrix) -> tuple[Matrix, Cloud]:
         """level_from_cloud, and the points on upright surfaces in that level frame. `up` is a guess."""
 
     def levelled(self, pose: Matrix, cloud: Cloud) -> Matrix:

@@ -64,7 +64,7 @@ class Pipeline:
     def _run(self) -> None:
         try:
             while not self._is_closing:
-                self._take(item := self._inbox.get(0.005 if self._task.is_busy else _IDLE_S))
+                self._take(item := self._inbox.get(0.001 if self._task.view.is_drawing else _IDLE_S))
                 if item is None or isinstance(item, ScanMessage):
                     self._task.work()
                 for notice in self._notices.take():

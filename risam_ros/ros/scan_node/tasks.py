@@ -39,7 +39,7 @@ class MappingTask:
     def __init__(
         self, scans: ScanSettings, given: Mapping[str, Any], back_end: BackEnd, view: MapView, notices: Notices
     ) -> None:
-        self._scans, self._given, self._back_end, self._view, self._notices = scans, given, back_end, view, notices
+        self._scans, self._given, self._back_end, self.view, self._notices = scans, given, back_end, view, notices
         self._stored = JournalScans(given["journal"], notices) if given.get("journal") else None
         self._front_end: FrontEnd | None = None
         self._first_ns, self._is_adrift = 0, False
@@ -50,7 +50,7 @@ class MappingTask:
 
     @property
     def is_busy(self) -> bool:
-        return self._view.is_drawing or self._is_stale
+        return self.view.is_drawing or self._is_stale
 
     def add(self, sweep: Sweep) -> Matrix:
         """Returns the front end's own odom_from_body."""
@@ -79,14 +79,14 @@ class MappingTask:
     def work(self) -> None:
         if path := self._back_end.take_path():
             self._path, self._is_stale = path, True
-        if self._view.is_drawing:
-            self._due += self._view.work() * (1 / _DRAWING_SHARE if not self._view.is_drawing else 1)
+        if self.view.is_drawing:
+            self._due += self.view.work() * (1 / _DRAWING_SHARE if not self.view.is_drawing else 1)
         elif self._is_stale and self._path and self._front_end and (start := time.monotonic()) >= self._due:
             scan_map, (stamps_ns, rows) = self._front_end.map, path_rows(self._path)
             # Until a loop ties this run to the earlier ones, its scans would be drawn in the wrong place.
             shown = stamps_ns < self._first_ns if self._is_adrift else slice(None)
             scan_map.correct(stamps_ns[shown], rows[shown])
-            self._view.show(scan_map)
+            self.view.show(scan_map)
             self._keep()
             self._due = start + max(_LEAST_PERIOD_S, (time.monotonic() - start) / _DRAWING_SHARE)
             self._is_stale = False
@@ -130,12 +130,12 @@ class LocalisingTask:
         on_pose: Callable[[Odometry], None],
     ) -> None:
         self._settings = Settings.from_parameters(back_end_parameters(given, scan_map.is_planar))
-        self._localiser, self._view, self._on_pose = Localiser(scan_map, self._settings, notices), view, on_pose
+        self._localiser, self.view, self._on_pose = Localiser(scan_map, self._settings, notices), view, on_pose
         view.show(scan_map)
 
     @property
     def is_busy(self) -> bool:
-        return self._view.is_drawing
+        return self.view.is_drawing
 
     def add(self, sweep: Sweep) -> Matrix:
         """Returns the front end's own odom_from_body."""
@@ -153,8 +153,8 @@ class LocalisingTask:
             self._localiser.guess(item)
 
     def work(self) -> None:
-        if self._view.is_drawing:
-            self._view.work()
+        if self.view.is_drawing:
+            self.view.work()
 
     def health(self) -> Health:
         return Health(
