@@ -46,7 +46,7 @@ class FrontEnd:
 
     def add(self, sweep: Sweep) -> tuple[Odometry, list[Proposal]]:
         step = self._odometry.add(sweep)
-        self._watch.add(sweep.stamp_ns, step)
+        self._watch.add(sweep, step)
         self.pose = step.pose
         self._drift += step.covariance
         # A frame of its own for each run tells a back end that resumes a journal to begin a new segment.

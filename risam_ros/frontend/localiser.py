@@ -97,7 +97,7 @@ class Localiser:
             self._found, self._hypotheses = None, []
             self._begin_search()
         step = self._odometry.add(sweep)
-        self._watch.add(sweep.stamp_ns, step)
+        self._watch.add(sweep, step)
         motion, self._pose = between(step.pose if self._pose is None else self._pose, step.pose), step.pose
         self.reckoned = self._registration.normalised(self.reckoned @ motion)
         for each in self._hypotheses:

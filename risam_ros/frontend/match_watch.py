@@ -7,6 +7,7 @@ from risam_ros.mapping.model.notices import Notices, seconds
 
 from .matching.registration import FEWEST_POINTS
 from .odometry import ScanOdometry, Step
+from .scan import Sweep
 
 _WINDOW = 20
 _WILDEST_GUESS_M = 0.4
@@ -19,7 +20,8 @@ class MatchWatch:
         self._failures: deque[bool] = deque(maxlen=_WINDOW)
         self._jumps = self._keyframes = 0
 
-    def add(self, stamp_ns: int, step: Step) -> None:
+    def add(self, sweep: Sweep, step: Step) -> None:
+        stamp_ns = sweep.stamp_ns
         if step.cloud is None:
             return
         self._failures.append(not step.is_matched)
@@ -31,6 +33,12 @@ class MatchWatch:
                 cause = "they have hardly any returns between scan.min_range and scan.max_range"
             text = f"scan: the scans before {seconds(stamp_ns)} do not match, so the path there is a guess; {cause}"
             self._notices.say(Fault.SCAN, text, "unmatched")
+        if step.keyframe and not step.is_matched and sweep.odom_from_body is None:
+            text = (
+                f"scan: tracking was lost at {seconds(stamp_ns)} with no odometry to fall back on, so the map may be "
+                "bent there; record odometry, or more scans a second"
+            )
+            self._notices.say(Fault.SCAN, text, "tracking")
         if self._odometry.jumps > self._jumps:
             self._jumps = self._odometry.jumps
             text = f"odom jumped at {seconds(stamp_ns)}; that step comes from the scans alone"

@@ -112,6 +112,13 @@ def test_scans_that_never_match_are_named_and_the_odometry_stands():
     assert path_errors(solved, corner()).max() < 1
 
 
+def test_scans_that_lose_track_with_no_odometry_say_so():
+    entries = without("odom", record(corner()))
+    for scan in scans_in(entries)[20:26]:
+        scan.ranges[:] = np.inf
+    assert "tracking was lost" in mapped(entries)[2][0]
+
+
 def test_blind_scans_odd_stamps_and_a_reset_of_the_odometry_leave_the_path_true():
     entries = record(corner())
     scans = scans_in(entries)
