@@ -24,6 +24,9 @@ class Hint:
     """If a loop was measured between two other frames: each of them, seen from the factor's pose at that end."""
     may_know_gravity: bool = False
     """Whether the solver may find that this odometry does not drift in tilt at all."""
+    is_pause: bool = False
+    """Whether a step's noise is wide only in case the robot moved unseen while its odometry was silent. Once loops
+    show that it did not, this robot's pauses get the usual noise."""
 
 
 NO_HINT = Hint()

@@ -4,7 +4,6 @@ from itertools import pairwise
 
 import gtsam
 import numpy as np
-import pytest
 
 from risam_ros import RiSAM
 from risam_ros.evaluation.metrics import ate, positions
@@ -65,8 +64,3 @@ def farthest(a, b):
 
 def gap(solver, a, b):
     return solver.estimate(a).range(solver.estimate(b).translation())
-
-
-def known_miss(*values, reason):
-    """A case that the solver gets wrong. Once it is right, the test says so and the mark must go."""
-    return pytest.param(*values, marks=pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))

@@ -11,6 +11,7 @@ from risam_ros.solver import Hint, LearntNoise
 
 _LEVEL = 1e-3
 """Of its sigma in roll and pitch, what is left to odometry that knows gravity."""
+_PAUSE_S = 2.0
 _FIRST_GUESSES = Settings()
 
 
@@ -18,6 +19,7 @@ class NoiseModel:
     def __init__(self, planar: bool) -> None:
         self._planar = planar
         self.settings = NoiseSettings()
+        self._assumed_lead = 0
 
     def of_step(self, covariance: Matrix, assumed: bool, end: Pose, duration_s: float) -> tuple[Matrix, Hint]:
         """`end` is the dead-reckoned pose that the step leads to."""
@@ -25,9 +27,11 @@ class NoiseModel:
         tilt = _LEVEL if settings.gravity == "aligned" else settings.odometry_tilt_ratio if assumed else 1.0
         translation, yaw, learns_tilt = (assumed and learns for learns in settings.odometry_learnt)
         learnt = translation, yaw, learns_tilt and settings.gravity != "aligned" and not self._planar
-        return _with_tilt(covariance, up, tilt), Hint(
-            learnt, up, duration_s, may_know_gravity=settings.gravity == "auto"
-        )
+        # Amid steps whose noise is assumed, a long one that has its own has been widened because of a silence.
+        self._assumed_lead += 1 if assumed else -1
+        is_pause = not assumed and self._assumed_lead > 0 and duration_s > _PAUSE_S
+        may_know_gravity = settings.gravity == "auto"
+        return _with_tilt(covariance, up, tilt), Hint(learnt, up, duration_s, None, may_know_gravity, is_pause)
 
     def of_loop(self, loop: AttachedLoop, end: Pose) -> tuple[Matrix, Hint]:
         settings, up, native = self.settings, _up(end), to_pose2 if self._planar else to_pose3

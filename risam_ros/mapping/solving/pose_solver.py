@@ -9,10 +9,12 @@ import gtsam
 
 from risam_ros.mapping.model.results import Status
 from risam_ros.mapping.model.settings import ALGORITHMS
-from risam_ros.solver import Hint, InvalidParameterError, RiSAM, RisamError, RiSAMParams, UpdateResult
+from risam_ros.solver import Hint, InvalidParameterError, Reason, RiSAM, RisamError, RiSAMParams, UpdateResult
 from risam_ros.solver.variables import factor_graph
 
 from .status_table import StatusTable
+
+ON_TRIAL = "on trial together with the measurements that agree with it"
 
 
 def params_of(algorithm: str) -> RiSAMParams:
@@ -86,7 +88,8 @@ class PoseSolver:
             yield from self.withdraw(factor_id)
 
     def insist(self, numbers: list[int]) -> Iterator[None]:
-        """Force these in together, and then have each judged again among the others."""
+        """Force these in together, and then have each judged again among the others. What the user has set stands."""
+        numbers = [number for number in numbers if self._overrides.get(number) is None]
         for accept in (True, None):
             for factor_id in [self._factor_of[number] for number in numbers]:
                 yield from self._finish(self.risam.override(factor_id, accept, budget_ms=self._left_ms()))
@@ -125,7 +128,10 @@ class PoseSolver:
                 if (number := self._id_of_factor.get(verdict.factor_id)) is None:
                     continue
                 status = Status.ACCEPTED if verdict.accepted else Status.REJECTED
-                self.status_table.change(number, status, verdict.reason.value, verdict.chi2)
+                is_borrowed = verdict.reason is Reason.FORCED and self._overrides.get(number) is None
+                self.status_table.change(
+                    number, status, ON_TRIAL if is_borrowed else verdict.reason.value, verdict.chi2
+                )
             if not self.risam.pending:
                 return
             yield

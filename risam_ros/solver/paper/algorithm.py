@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import gtsam
 
 from ..chi2 import chi2_quantile
 from ..compat import dims
 from ..kernel import MU_FINAL, next_mu
+from ..params import RiSAMParams
 from .anchors import hold
-from .line_search import Cost, DogLeg
+from .line_search import Cost, DogLeg, Rise, dog_leg_line_search
 from .problem import Problem, Term
 from .tree import BayesTree
 
@@ -26,6 +28,14 @@ class StepRules:
     """For each step of a schedule."""
     base: StepRule | None = None
     """For base iSAM2 updates. None takes the whole Gauss-Newton step."""
+
+
+def step_rules(params: RiSAMParams) -> StepRules:
+    if params.step == "rise":
+        # One trust region bounds the base updates too. Otherwise the next of them would take the step that it refused.
+        rise = Rise(params.alpha_min)
+        return StepRules(graduated=rise, base=rise)
+    return StepRules(partial(dog_leg_line_search, alpha_min=params.alpha_min, alpha_max=params.alpha_max))
 
 
 def graduated_isam2_update(

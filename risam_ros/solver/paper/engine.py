@@ -1,7 +1,6 @@
 """The paper's algorithm behind the `Engine` protocol: what is published when, verdicts, and overrides."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import gtsam
@@ -15,22 +14,13 @@ from ..gtsam_errors import GTSAM_ERRORS
 from ..params import RiSAMParams
 from ..results import Reason, Verdict
 from ..variables import pack, value_at
-from .algorithm import StepRule, StepRules, converge, risam
+from .algorithm import StepRule, converge, risam, step_rules
 from .anchors import Pieces, hold, undetermined
-from .line_search import Rise, dog_leg_line_search
 from .problem import Problem, Term
 from .tree import BayesTree
 
 ACCEPTED_UP_TO = 0.999
 """The kernel has no threshold of its own. A verdict reports whether the residual is within this chi-squared bound."""
-
-
-def _step_rules(params: RiSAMParams) -> StepRules:
-    if params.step == "rise":
-        # One trust region bounds the base updates too. Otherwise the next of them would take the step that it refused.
-        rise = Rise(params.alpha_min)
-        return StepRules(graduated=rise, base=rise)
-    return StepRules(partial(dog_leg_line_search, alpha_min=params.alpha_min, alpha_max=params.alpha_max))
 
 
 class PaperEngine(Engine):
@@ -40,7 +30,7 @@ class PaperEngine(Engine):
         self.verdicts: dict[int, Verdict] = {}
         self.news: list[Verdict] = []
         self._adjust = params.adjust_mu_init
-        self._steps = _step_rules(params)
+        self._steps = step_rules(params)
         self._problem, self._tree, self._pieces = Problem(params.kernel_c), BayesTree(), Pieces()
         self._terms: dict[int, Term] = {}
         self._published = gtsam.Values()

@@ -1,7 +1,7 @@
-"""The life of a measurement: screened, then accepted or parked, and judged again when the evidence changes."""
+"""The life of a measurement: the gate, riSAM's graduated update if that does not settle it, and then the reviews."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import gtsam
@@ -10,59 +10,67 @@ from risam_ros.solver.arrays import Matrix
 from risam_ros.solver.engine import Engine, Measurement
 from risam_ros.solver.hints import NO_HINT
 from risam_ros.solver.params import RiSAMParams
-from risam_ros.solver.results import Doubt, LearntNoise, Reason, Slip
+from risam_ros.solver.results import Doubt, LearntNoise, Note, Reason, Slip
+from risam_ros.solver.variables import pack
 
-from .doubts import Doubts
-from .review.rivals import Rivals
-from .review.slips import Slips
-from .review.weighing import Weighing
-from .screening.calibration import Calibration
+from .conventions import Conventions
+from .findings import Findings
+from .review.adoption import adopt
+from .review.learning import are_pauses_harmless, levelled
+from .review.review import FAILURES, Reviewer
+from .review.schedule import Schedule
 from .screening.candidate import Candidate
-from .screening.inliers import Inliers
-from .screening.loop import LoopGeometry
+from .screening.gate import Gate, Outcome, Test
+from .screening.graduation import graduate
+from .screening.ledger import Ledger
 from .smoothing.folding import Folding
 from .smoothing.marginals import marginal_covariance
-from .smoothing.noise import AS_GIVEN
-from .smoothing.skeleton import BETWEEN
 
-_BEFORE_THE_SCALE_IS_KNOWN = 64
-"""Accepted measurements. Later ones were judged by the noise as it then was, which may really have changed since."""
 _GROSS_STRAIN = 30.0
 """The chi-square of a known inlier's innovation beyond which accepted measurements are suspected."""
+_GRADUATED_RUNS = (2, 3)
+"""The sizes at which a rejected run gets the graduated update. A longer one is left to the review."""
+_NEAR_SHARE = 0.03
+"""Of the map's radius. A loop that is off by less is a near miss."""
+_RUN_FOR_A_SLIP = 6
+"""A shorter one that nothing else speaks for waits for the next regular review."""
+_PRESSURE_OF_A_SURPRISE, _PRESSURE_OF_A_NEAR_MISS = 6.0, 2.0
 
 
 class ScreenedEngine(Engine):
     def __init__(self, params: RiSAMParams) -> None:
         self._params = params
-        self._inliers = Inliers(params)
-        self._smoother = self._inliers.smoother
-        self._slips = Slips(self._inliers)
-        self._rivals = Rivals(self._inliers, self._slips, params)
-        self._weighing = Weighing(self._inliers)
+        self._ledger = Ledger(params)
+        self._smoother = self._ledger.smoother
+        self._gate = Gate(self._ledger)
+        self._schedule, self._reviewer = Schedule(), Reviewer(params)
         self._folding = Folding(self._smoother)
-        self._doubts = Doubts(self._inliers, self._rivals)
-        self._candidates: dict[int, Candidate] = {}
-        self._calibrations: dict[tuple[type, int, bool], Calibration] = {}
-        self.verdicts, self.news = self._inliers.verdicts, self._inliers.news
+        self._conventions = Conventions(self._ledger)
+        self._findings = Findings(self._ledger, self._conventions)
+        self._may_know_gravity = self._has_assumed_noise = False
+        self.verdicts, self.news = self._ledger.verdicts, self._ledger.news
 
     @property
     def noise_scale(self) -> float:
-        return max(self._calibrations.values(), key=lambda c: c.count).scale if self._calibrations else 1.0
+        return self._findings.noise_scale
 
     def doubts(self) -> list[Doubt]:
-        return list(self._doubts.standing(self._calibrations.values()))
+        return list(self._findings.doubts())
+
+    def notes(self) -> list[Note]:
+        return list(self._findings.notes())
 
     def learnt_noise(self) -> LearntNoise | None:
-        return None if self._doubts.refuses_loops else self._weighing.learnt
+        return None if self._conventions.refuses_loops else self._findings.learnt
+
+    def slips(self) -> list[Slip]:
+        return list(self._findings.slips.values())
 
     def marginal_covariance(self, key: int) -> Matrix | None:
         return marginal_covariance(self._smoother, key)
 
     def pose_matrices(self, keys: Sequence[int]) -> Matrix | None:
         return self._smoother.trajectory.pose_matrices(keys)
-
-    def slips(self) -> list[Slip]:
-        return self._slips.standing()
 
     def estimate(self) -> gtsam.Values:
         return self._smoother.trajectory.values()
@@ -75,155 +83,190 @@ class ScreenedEngine(Engine):
         return site.chain.kind if site else self._smoother.trajectory.kinds.get(key)
 
     def absorb(self, measurements: list[Measurement], values: dict[int, Any]) -> Iterator[None]:
-        inliers = self._inliers
-        self._rivals.ration.earn(len(measurements))
         trusted = [m for m in measurements if m.trusted]
-        for measurement in measurements:
-            if measurement.hint is not NO_HINT:
-                self._weighing.note(measurement.hint)
+        for hint in (m.hint for m in measurements if m.hint is not NO_HINT):
+            self._may_know_gravity |= hint.may_know_gravity
+            self._has_assumed_noise |= True in hint.assumed
         if trusted or values:
             others = self._smoother.introduce(values, trusted)
             undeferred = [] if self._params.defer else list(values)
             if others or undeferred:
-                strain = yield from inliers.trust(others, undeferred)
-                if strain > _GROSS_STRAIN * self.noise_scale**2:
-                    yield from self._rivals.answer_trusted(strain)
-                yield from inliers.judge_again()
+                yield from self._trust(others, undeferred)
+            self._schedule.drive(len(trusted))
+        for measurement in measurements:
+            if not measurement.trusted:
+                yield from self._take(Candidate.of(measurement, self._smoother.odometry))
+                yield
+            if self._schedule.is_due(len(self.verdicts)):
+                yield from self._review(unless_calm=not self._has_assumed_noise and not self._ledger.model.is_wider)
         if len(trusted) < len(measurements):
-            untrusted = [m for m in measurements if not m.trusted]
-            for measurement in untrusted:
-                candidate, refused = self._open(measurement), self._doubts.refuses_loops
-                if candidate.loop and refused:
-                    self._refuse([candidate])
-                else:
-                    yield from self._judge_new(candidate, len(untrusted) > 1 and self._params.defer)
-                if candidate.loop:
-                    self._doubts.note(candidate)
-                if self._doubts.refuses_loops != refused:
-                    yield from self._follow_convention()
-            yield from inliers.catch_up()
-            yield from inliers.judge_again()
+            yield from self._ledger.settle()
             if self._folding.is_due and self._params.defer:
                 yield
                 self._folding.fold()
-                for number in inliers.archive_folded():
-                    self._candidates.pop(number, None)
-        if run := self._rivals.next_owed():
-            yield from self._rivals.hold_trial(run)
-            yield from inliers.judge_again()
+                self._ledger.archive_folded()
 
     def override(self, factor_id: int, inlier: bool | None) -> Iterator[None]:
-        inliers = self._inliers
-        if factor_id not in self._candidates:
-            self._candidates[factor_id] = inliers.parked.candidates.get(factor_id) or inliers.at_hand(factor_id)
-        candidate = self._candidates[factor_id]
+        ledger = self._ledger
+        candidate = ledger.at_hand(factor_id)
         if inlier is None and not candidate.forced:
             return
-        before = self._smoother.positions([candidate.measurement])
         candidate.forced = inlier is not None
-        inliers.unpark(candidate)
-        if was_in := candidate.id in inliers.accepted:
-            inliers.evict([candidate])
-        candidate.weight = 1.0
+        ledger.withdraw(candidate)
+        if candidate.id in ledger.accepted:
+            ledger.evict([candidate])
         if inlier:
-            self._smoother.change(add=[candidate.measurement])
-            inliers.accept(candidate, Reason.FORCED)
+            ledger.rescale(candidate)
+            ledger.postpone(candidate)
+            ledger.accept(candidate, Reason.FORCED)
         elif inlier is False:
-            inliers.announce(candidate, False, Reason.FORCED)
-        yield from inliers.settle(before)
-        yield from self._slips.undo_needless()
-        if was_in and not inlier:
-            yield from self._weighing.unlearn([candidate], self._candidates.values())
-        inliers.look_again(inliers.parked.candidates.values())
-        yield from inliers.judge_again() if candidate.forced else self._judge_new(candidate)
+            ledger.bar(candidate, Reason.FORCED)
+        yield from ledger.settle()
+        self._schedule.press(1)
+        if candidate.loop:  # The noise and the slips may have been fitted to it.
+            yield from self._review()
+        if inlier is None:
+            yield from self._judge(candidate)
+        yield from ledger.settle()
 
-    def _open(self, measurement: Measurement) -> Candidate:
-        factor, odometry = measurement.factor, self._smoother.odometry
-        loop = LoopGeometry(measurement, odometry) if type(factor) in BETWEEN.values() else None
-        kind = type(factor), loop.axes if loop else factor.dim(), True in measurement.hint.assumed
-        if kind not in self._calibrations:
-            self._calibrations[kind] = Calibration(kind[1], self._params.calibrate, kind[2])
-        candidate = Candidate(measurement.id, measurement, measurement, loop, self._calibrations[kind])
-        if self._weighing.loop_scales != AS_GIVEN and candidate.is_assumed:
-            candidate.rescale(self._weighing.loop_scales, odometry)
-        self._candidates[candidate.id] = candidate
-        return candidate
+    def _trust(self, measurements: list[Measurement], touch: list[int]) -> Iterator[None]:
+        ledger, smoother = self._ledger, self._smoother
+        closing = [m for m in measurements if len(ledger) and not ledger.pieces.are_apart(m)]
+        before = pack(smoother.positions(closing))
+        ledger.trust(measurements, touch)
+        if any(smoother.tree.strain(m.id, before) > _GROSS_STRAIN * max(ledger.drift_variance, 1) for m in closing):
+            self._schedule.press(_PRESSURE_OF_A_SURPRISE, is_owed=True)
+        yield from ledger.settle()
 
-    def _judge_new(self, candidate: Candidate, may_postpone: bool = False) -> Iterator[None]:
-        inliers, parked = self._inliers, self._inliers.parked
-        if not self._params.screen and not inliers.pieces.are_apart(candidate.measurement):
-            yield from self._rivals.judge_alone(candidate)
-        elif not (may_postpone and inliers.accept_in_haste(candidate)):
-            yield from inliers.judge(candidate)
-        if candidate.id in parked.candidates:
-            run, crowd = parked.gather(candidate)
-            self._learn_from_rejected(candidate, crowd * len(run.members))
-            yield from self._rivals.consider(candidate, run)
-        if candidate.calibration.has_changed():
-            yield from inliers.catch_up()
-            yield from self._retest(candidate.calibration)
-        yield
-        yield from inliers.judge_again()
-        accepted, inliers.just_accepted = inliers.just_accepted, []
-        if self._params.graduate:
-            yield from self._slips.watch(accepted, self._weighing.is_due)
-        if self._weighing.is_due and self._params.calibrate:
-            yield from inliers.catch_up()
-            yield from self._weighing.weigh(self._candidates.values())
-            yield from inliers.judge_again()
+    def _take(self, candidate: Candidate) -> Iterator[None]:
+        ledger, conventions = self._ledger, self._conventions
+        refused = conventions.refuses_loops
+        if candidate.loop and refused:
+            ledger.bar(candidate, Reason.MISSTATED)
+        else:
+            yield from self._judge(candidate)
+        if candidate.loop:
+            conventions.note(candidate)
+        if conventions.refuses_loops != refused:
+            yield from self._follow_convention()
 
-    def _learn_from_rejected(self, candidate: Candidate, company: int) -> None:
-        """It may be a true one that is noisier than was thought. `company` grows with the rejected ones around it."""
-        inliers, calibration, loop = self._inliers, candidate.calibration, candidate.loop
-        # Its innovation allows for the drift along one path. Where the map has none, false loops alone would say how
-        # large drift is, and in the course of hours they would open the gate.
-        if loop and calibration.is_drift(candidate.innovation) and inliers.screen.is_tied_down(loop):
+    def _judge(self, candidate: Candidate) -> Iterator[None]:
+        ledger, params = self._ledger, self._params
+        ledger.rescale(candidate)
+        if params.screen or ledger.pieces.are_apart(candidate.measurement):
+            test = yield from self._gate.test(candidate)
+        else:
+            test = Test(Outcome.UNSETTLED)
+        if test.outcome is Outcome.UNSETTLED and (params.graduate or not params.screen):
+            test = yield from self._graduate_alone(candidate)
+        if test.outcome is Outcome.FITS:
+            self._accept(candidate, test, Reason.CONSISTENT)
+            yield from self._retest(self._gate.waiting_beside(candidate))
+        else:
+            yield from self._park(candidate, test)
+        if not params.defer:
+            yield from ledger.settle()
+
+    def _accept(self, candidate: Candidate, test: Test, reason: Reason) -> None:
+        self._ledger.accept(candidate, reason)
+        self._findings.note_test(candidate, test)
+        variance = self._ledger.variance(candidate)
+        self._schedule.press(self._findings.is_open + test.is_narrow)
+        if candidate.chi2:
+            self._schedule.note_fit(candidate.chi2 / variance / candidate.kind[1])
+        if candidate.loop:
+            variances = sorted(candidate.loop.covariance.diagonal().tolist())
+            self._smoother.note_precision((variance * variances[len(variances) // 2]) ** 0.5)
+
+    def _park(self, candidate: Candidate, test: Test) -> Iterator[None]:
+        ledger = self._ledger
+        ledger.park(candidate, Reason.UNCONFIRMED if test.outcome is Outcome.WAITS else Reason.INCONSISTENT)
+        if test.outcome is Outcome.WAITS:
+            self._findings.note_test(candidate, test)
+        run = list(self._gate.find_run(candidate)) if candidate.loop else self._gate.rivals(candidate)
+        # If the odometry alone rules a run out, no accepted loop is to blame, and only a slip could let it in.
+        is_within_reach = len(run) > 1 and self._gate.agree(candidate, None)
+        if len(run) > 1 and test.outcome is Outcome.WAITS:
+            yield from self._retest(run)
+        elif len(run) in _GRADUATED_RUNS and is_within_reach and self._params.graduate:
+            yield from self._graduate_run(run)
+        if candidate.id in ledger.parked:
+            errors = ledger.model.errors(candidate.kind)
+            is_near = candidate.loop is not None and test.moves_m < _NEAR_SHARE * candidate.loop.spread_m2**0.5
+            # A near miss is the more surprising, the fewer of them this front end is known to make.
+            self._schedule.press(test.is_narrow or _PRESSURE_OF_A_NEAR_MISS * (1 - errors.near_share) * is_near)
+            is_serious = is_within_reach or test.is_narrow or len(run) >= _RUN_FOR_A_SLIP
+            if is_serious and len(run) > 1 and self._reviewer.is_ripe(run):
+                usual = 0 if test.is_narrow else errors.record.false_runs
+                self._schedule.press(len(run) / (1 + usual) ** 0.5, is_owed=True)
+
+    def _retest(self, candidates: list[Candidate]) -> Iterator[None]:
+        for candidate in reversed(candidates):
+            self._ledger.rescale(candidate)
+            if (test := (yield from self._gate.test(candidate))).outcome is Outcome.FITS:
+                self._accept(candidate, test, Reason.CONFIRMED)
+            else:
+                self._ledger.park(candidate, self.verdicts[candidate.id].reason)
+
+    def _graduate_alone(self, candidate: Candidate) -> Generator[None, None, Test]:
+        ledger = self._ledger
+        if candidate in (left_out := (yield from graduate(ledger, [candidate], self._params))):
+            return Test(Outcome.MISFITS, is_narrow=True)
+        yield from self._overturn(left_out)
+        ledger.postpone(candidate)
+        return Test(Outcome.FITS)
+
+    def _graduate_run(self, run: list[Candidate]) -> Iterator[None]:
+        """The kernel counts each member, where the model counts one event. So it may overturn fewer accepted loops
+        than the run has, but the run must then pass the gate."""
+        left_out = yield from graduate(self._ledger, run, self._params)
+        winners, losers = [c for c in run if c not in left_out], [c for c in left_out if c not in run]
+        if 0 < len(losers) < len(winners):
+            yield from self._overturn(losers)
+            yield from self._retest([*losers, *winners])
+
+    def _overturn(self, candidates: list[Candidate]) -> Iterator[None]:
+        if candidates:
+            self._ledger.evict(candidates)
+            for candidate in candidates:
+                self._ledger.park(candidate, Reason.OUTWEIGHED)
+            yield from self._ledger.settle()
+
+    def _review(self, unless_calm: bool = False) -> Iterator[None]:
+        ledger = self._ledger
+        size = len(ledger.accepted) + len(ledger.parked) // 4  # Those that are out cost a review little.
+        if unless_calm and self._schedule.is_calm:
+            ledger.recount()
+            self._schedule.restart(len(self.verdicts), size, has_reviewed=False)
             return
-        # A run of false measurements is one accident, not many: the more so if they agree with each other.
-        # And the more that the present scale lets in, the less a rejection says against it.
-        rejected_share = len(inliers.parked) / (len(inliers.parked) + len(inliers))
-        calibration.learn(candidate.innovation, rejected_share * company**-0.5)
+        yield from ledger.settle()
+        with suppress(*FAILURES):
+            if endings := (yield from self._reviewer.review(ledger, self._findings.rival_loops)):
+                if self._may_know_gravity and self._params.calibrate and len(endings[0].state.graph.axes) == 6:
+                    endings[0].state = levelled(endings[0].state)
+                yield from adopt(ledger, endings[0].state)
+                self._findings.note_review(endings)
+                if are_pauses_harmless(endings[0].state):
+                    yield from ledger.trust_pauses()
+            elif ledger.model.kinds and not len(ledger):
+                yield from ledger.forget_model()
+                self._findings.forget()
+        self._schedule.restart(len(self.verdicts), size, has_reviewed=True)
+        # A piece whose links all went out hangs on the next that it has.
+        yield from self._retest([c for c in ledger.parked.values() if ledger.pieces.are_apart(c.measurement)])
 
     def _follow_convention(self) -> Iterator[None]:
         """Put every loop out if they have turned out to be misstated, or judge them afresh if they no longer are."""
-        inliers = self._inliers
-        yield from inliers.catch_up()
-        loops = [candidate for candidate in self._candidates.values() if candidate.loop and not candidate.forced]
-        for calibration in self._calibrations.values():
-            calibration.reset()
-        if not self._doubts.refuses_loops:
-            for candidate in reversed(loops):
-                yield from self._judge_new(candidate)
-        elif accepted := [candidate for candidate in loops if candidate.id in inliers.accepted]:
-            inliers.evict(accepted)
-            self._refuse(loops)
-            yield from self._smoother.converge([])
+        ledger = self._ledger
+        if self._conventions.refuses_loops:
+            loops = [c for c in (*ledger.accepted.values(), *ledger.parked.values()) if c.loop and not c.forced]
+            if accepted := [candidate for candidate in loops if candidate.id in ledger.accepted]:
+                ledger.evict(accepted)
+            for candidate in loops:
+                ledger.bar(candidate, Reason.MISSTATED)
+            yield from ledger.forget_model()
+            self._findings.forget()
         else:
-            self._refuse(loops)
-
-    def _refuse(self, loops: list[Candidate]) -> None:
-        for candidate in loops:
-            self._inliers.unpark(candidate)
-            candidate.weight = 1.0
-            candidate.innovation = candidate.innovation._replace(chi2=self._inliers.misfit(candidate))
-            self._inliers.announce(candidate, False, Reason.MISSTATED)
-
-    def _retest(self, calibration: Calibration) -> Iterator[None]:
-        """Judge again the measurements whose last test reads differently at the new noise scale."""
-        inliers, passes = self._inliers, self._inliers.screen.passes
-        of_its_kind = (candidate for candidate in inliers.accepted.values() if candidate.calibration is calibration)
-        # Drift that seemed as wide as the map let anything fit, and may now be seen to be far narrower.
-        doubted = [
-            candidate
-            for candidate in islice(of_its_kind, max(_BEFORE_THE_SCALE_IS_KNOWN - inliers.archive.size, 0))
-            if (calibration.is_drift_overstated or candidate.innovation.chi2 > calibration.limit(candidate.innovation))
-            and inliers.verdicts[candidate.id].reason in (Reason.CONSISTENT, Reason.CONFIRMED)
-            and not passes(candidate, candidate.innovation, 1.0)
-        ]
-        parked = inliers.parked.candidates.values()
-        inliers.give_another_chance(c for c in parked if c.calibration is calibration and passes(c, c.innovation, 1.0))
-        if doubted:
-            before = self._smoother.positions([candidate.measurement for candidate in doubted])
-            inliers.reopen(doubted)
-            yield from inliers.settle(before)
-            yield from self._weighing.unlearn(doubted, self._candidates.values())
+            for candidate in reversed(list(ledger.barred.values())):
+                if self.verdicts[candidate.id].reason is Reason.MISSTATED:
+                    yield from self._judge(candidate)

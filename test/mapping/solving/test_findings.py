@@ -52,7 +52,8 @@ def test_a_look_alike_run_as_long_as_a_slips_stays_out(mistaken_by):
     snapshot = tour.mapped(tour.true_loops(2, unseen=fooled) + alike)
     assert (tour.misjudged(snapshot), snapshot.slips) == ((0, 0), ())
     assert tour.error(snapshot) < 0.15
-    assert ["24 loops that agree with each other were rejected" in doubt.text for doubt in snapshot.doubts] == [True]
+    assert snapshot.doubts == ()
+    assert ["24 loops that agree with each other were rejected" in note.text for note in snapshot.notes] == [True]
 
 
 def test_a_doubt_is_told_once_with_its_loops_and_so_is_its_end():

@@ -86,7 +86,7 @@ def test_from_false_loops_alone_nothing_is_learnt_and_none_gets_in(seed, stated)
 
 @pytest.mark.parametrize("verdict", [None, False])
 @pytest.mark.parametrize("seed", range(2))
-def test_noise_that_was_learnt_from_a_false_loop_leaves_the_map_with_it(seed, verdict):
+def test_what_was_learnt_from_a_false_loop_leaves_the_map_with_it(seed, verdict):
     tour = Tour(seed, laps=1.8)
     loops, false = tour.true_loops(), tour.loop(10, LAP - 10, seen_from=LAP - 12)
     stream = list(tour.stream([false, *loops]))
@@ -94,11 +94,11 @@ def test_noise_that_was_learnt_from_a_false_loop_leaves_the_map_with_it(seed, ve
     run = Run(stream[:after])
     number = run.mapper.snapshot().loops[0].id
     run.mapper.override(number, True)
-    inflated = run.feed(stream[after:]).mapper.snapshot().learnt
+    forced = run.feed(stream[after:]).mapper.snapshot()
     run.mapper.override(number, verdict)
     snapshot, clean = run.mapper.snapshot(), tour.mapped(loops)
     sigmas = ("odometry.translation_sigma", "odometry.rotation_sigma")
-    assert max(inflated[name] / clean.learnt[name] for name in sigmas) > 4
+    assert forced.slips and not snapshot.slips
     assert max(snapshot.learnt[name] / clean.learnt[name] for name in sigmas) <= 2
     assert tour.misjudged(snapshot) == (0, 0)
 

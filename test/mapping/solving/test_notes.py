@@ -47,7 +47,8 @@ def test_a_note_is_told_once_names_its_loops_and_does_not_doubt_the_map(monkeypa
     assert (str(note), note.ids) == ("these were rejected (ids 1, 4, 5) [note]", (1, 4, 5))
     assert told.expected and told.ids and snapshot.doubts == ()
     monkeypatch.setattr(RiSAM, "notes", lambda risam: [])
-    assert run.mapper.override(0, True).notices == [] and run.said(Fault.DOUBT) == []
+    later = run.mapper.override(0, True).notices
+    assert [notice for notice in later if notice.fault is not Fault.LEARNT] == run.said(Fault.DOUBT) == []
 
 
 def test_two_doubts_of_one_concern_are_both_told_with_their_loops(monkeypatch):

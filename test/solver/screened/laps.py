@@ -23,6 +23,14 @@ class Laps:
         self.prior = kind(0, self.truth[0], Sigmas(self.sigmas(0.01, 0.001)))
         self.steps = [self.measured(a, b, self.sigmas(*drift)) for a, b in pairwise(range(len(self.truth)))]
 
+    def slipped(self, steps, share):
+        """On these steps the odometry sees only that share of the way."""
+        for index in steps:
+            step = self.steps[index]
+            pose = type(self.truth[0])(step.measured().rotation(), share * step.measured().translation())
+            self.steps[index] = self.factor(*step.keys(), pose, step.noiseModel())
+        return self
+
     def sigmas(self, translation, rotation):
         return np.array([rotation] * 3 + [translation] * 3 if self.spatial else [translation] * 2 + [rotation])
 

@@ -32,18 +32,19 @@ def test_a_sound_map_with_false_loops_is_never_in_doubt(seed, spatial):
     assert played.solver.outliers() == played.ids(false)
 
 
-def test_a_long_rejected_run_is_a_doubt_until_the_user_has_ruled_on_it():
+def test_a_look_alike_that_is_rejected_with_room_to_spare_is_a_note_until_the_user_has_ruled_on_it():
     laps = Laps(laps=3)
     # The ring looks the same after each third of a lap.
     run = [laps.measured(key - 140, key, seen_from=key - 120) for key in range(152, 172)]
     played = Played(laps, [loop for loop in laps.true_loops(every=2) if loop.keys()[1] < 150] + run)
     assert played.solver.outliers() == played.ids(run)
-    (doubt,) = played.solver.doubts()
-    assert (doubt.concern, list(doubt.factor_ids)) == (Concern.REJECTED_RUN, played.ids(run))
-    assert "20 loops that agree with each other" in doubt.text
-    for number in doubt.factor_ids:
-        played.solver.override(number, False)
     assert played.solver.doubts() == []
+    (note,) = played.solver.notes()
+    assert (note.concern, list(note.factor_ids)) == (Concern.REJECTED_RUN, played.ids(run))
+    assert "20 loops that agree with each other" in note.text
+    for number in note.factor_ids:
+        played.solver.override(number, False)
+    assert played.solver.notes() == []
 
 
 @pytest.mark.parametrize(
@@ -74,9 +75,10 @@ def test_once_the_loops_come_the_right_way_round_they_are_used_and_the_doubt_goe
 def test_noise_far_from_the_stated_is_told_with_its_factor(times):
     laps = Laps(laps=3, drift=(0.01, 0.002), loop_sigmas=(0.01, 0.003))
     laps.steps = [laps.measured(*step.keys(), laps.sigmas(0.01, 0.002), times) for step in laps.steps]
-    (doubt,) = Played(laps, laps.true_loops(times=times)).solver.doubts()
-    assert doubt.concern is Concern.NOISE
-    assert abs(math.log(float(re.search(r"about (\S+) times", doubt.text)[1]) / times)) < math.log(1.5)
+    solver = Played(laps, laps.true_loops(times=times)).solver
+    (note,) = solver.notes()
+    assert note.concern is Concern.NOISE and solver.doubts() == []
+    assert abs(math.log(float(re.search(r"about (\S+) times", note.text)[1]) / times)) < math.log(1.5)
 
 
 def test_a_piece_on_one_link_is_in_doubt_until_a_second_joins_it():
@@ -90,10 +92,41 @@ def test_a_piece_on_one_link_is_in_doubt_until_a_second_joins_it():
 
 
 def test_a_rival_map_that_is_about_as_likely_is_a_doubt_until_more_loops_decide():
-    laps = Laps(lap=100, laps=1.3, drift=(0.3, 0.08))
-    loops = [laps.measured(key, key + 100) for key in range(2, 26, 3)]
-    played, seen = Played(laps, loops, until=100), []
-    for key in range(101, len(laps.truth)):
-        seen.append([(len(doubt.factor_ids), doubt.text[:11]) for doubt in played.go_on(key).solver.doubts()])
-    assert [(2, "another map")] in seen
-    assert seen[-1] == played.solver.outliers() == []
+    laps = Laps(laps=3).slipped(range(80, 90), 0.2)
+    before, after = ([laps.measured(key % 60, key) for key in keys] for keys in (range(62, 80), range(91, 180)))
+    played, named = Played(laps, before + after, until=90), []
+    for key in range(91, len(laps.truth)):
+        doubts = played.go_on(key).solver.doubts()
+        named += [doubt.factor_ids for doubt in doubts if doubt.text.startswith("another map")]
+    assert named and all(list(ids) == played.ids(after)[: len(ids)] for ids in named)
+    assert played.solver.doubts() == played.solver.outliers() == []
+
+
+@pytest.mark.parametrize(("seed", "is_in"), [(1, False), (2, True)])
+def test_a_lone_loop_that_moves_the_map_far_on_little_evidence_is_a_doubt_until_a_second_agrees(seed, is_in):
+    laps = Laps(seed, lap=100, laps=1.2, drift=(0.1, 0.03))
+    first, second = laps.measured(2, 102), laps.measured(12, 112)
+    played = Played(laps, [first, second], until=105)
+    assert [(each.concern, list(each.factor_ids)) for each in played.solver.doubts()] == [
+        (Concern.UNTESTED_LINK, played.ids([first]))
+    ]
+    assert played.solver.verdict(*played.ids([first])).accepted == is_in
+    assert played.go_on().solver.doubts() == []
+
+
+def test_a_fit_that_calls_most_runs_false_is_a_doubt():
+    laps = Laps(laps=3)
+    # Each stretch of the later laps is taken for another part of the first.
+    runs = [laps.measured((key + key // 15 * 17) % 60, key, seen_from=key % 60) for key in range(75, 180)]
+    played = Played(laps, runs)
+    named = {number for doubt in played.solver.doubts() for number in doubt.factor_ids}
+    assert len(named) > len(runs) / 3 and named <= set(played.solver.outliers())
+
+
+def test_a_spell_of_inverted_loops_leaves_the_good_ones_in():
+    laps = Laps(laps=3)
+    loops = [laps.measured(key % 60 + 2, key) for key in range(62, 178) if key % 60 < 57]
+    good = loops[:40] + loops[70:]
+    played = Played(laps, good + laps.restated(loops[40:70], inverted))
+    assert not set(played.ids(good)) & set(played.solver.outliers())
+    assert played.distance_from(laps.optimum(good)) < 0.05

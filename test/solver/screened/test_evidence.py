@@ -5,7 +5,7 @@ import sys
 import gtsam
 import numpy as np
 import pytest
-from solver.scenes import add, between, corridor, drive, known_miss
+from solver.scenes import add, between, corridor, drive
 from solver.screened.laps import Laps, Played, Sigmas, largest_distance
 
 from risam_ros import Reason, RiSAM
@@ -23,7 +23,7 @@ def test_a_few_lone_loops_close_wide_drift(seed, false_count):
     assert played.distance_from(best) < 0.1
 
 
-@pytest.mark.parametrize("seed", [known_miss(0, reason="these tails are not seen to be heavy"), 1])
+@pytest.mark.parametrize("seed", range(2))
 def test_loops_with_heavy_tails_are_weighed_down(seed):
     laps = Laps(seed, lap=30, laps=2, drift=(0.1, 0.03))
     # Three matches in ten are four times as rough as they claim.
@@ -144,8 +144,7 @@ def test_false_loops_in_a_well_known_place_do_not_teach_that_its_drift_is_wide()
     aisle = gtsam.Pose2(2, 0, 0)
     false = laps.restated([laps.measured(a, b) for a, b in ends if b - a > 150], lambda pose: pose.compose(aisle))
     assert not any(verdict.accepted for loop in false for verdict in add(solver, [loop]).verdicts)
-    (calibration,) = solver._engine._calibrations.values()
-    assert calibration.drift.limit < 2 * calibration.own.limit
+    assert solver._engine._ledger.drift_variance < 2 and solver.slips() == []
 
 
 def test_a_false_loop_that_comes_with_a_pieces_first_link_is_tested_against_it():

@@ -1,1 +1,1 @@
-"""Work on the whole graph: rival explanations, slips, robust weights and the noise that nobody stated."""
+"""Now and then: the model is fitted to the whole skeleton from several starts, and the likeliest fit is kept."""

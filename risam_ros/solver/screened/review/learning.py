@@ -1,101 +1,114 @@
-"""Fits the noise that the caller only assumed, by the marginal likelihood of the graph."""
+"""Fits the scales of the noise and the shares of the mixtures, one step of expectation maximisation at a time."""
 
 import math
-from collections.abc import Generator
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from risam_ros.solver.arrays import Matrix
-from risam_ros.solver.hints import Axes
-from risam_ros.solver.screened.smoothing.noise import scaled
-from risam_ros.solver.screened.smoothing.skeleton import Skeleton
+from risam_ros.solver.screened.model.errors import mahalanobis
+from risam_ros.solver.screened.model.model import STATED, TILT, YAW, Model
+from risam_ros.solver.screened.model.record import MARGIN
+from risam_ros.solver.screened.smoothing.skeleton import BETWEEN
 
-from .batch import Posterior
-from .trial import Trial
+from .edges import summed
+from .posterior import PROBES, outer_mean
+from .state import State
 
-_PRICE_OF_LESS, _PRICE_OF_MORE = 0.7, 2.0
-"""Nats for each factor of e from the first guess. More noise lets more in, so it takes more evidence."""
-_LOWEST, _HIGHEST = math.log(2e-3), math.log(30)
-TILT, LEVEL = 2, math.log(1e-3)
-"""The odometry's tilt among the six scales, and its value for odometry that knows gravity."""
+_PRICES_OF_LESS, _PRICE_OF_MORE = np.array([4.0, 0.4, 0.4, 0.4]), 2.0
+"""Nats for each factor of e from the given sigma. More noise lets more in, so it takes more evidence. So does leaving a
+stated sigma."""
+_LOWEST = np.array([0.1, 2e-3, 2e-3, 2e-3])
+"""Very precise data can fit far better than was stated, but not everywhere. So a stated sigma is kept within reach."""
+_HIGHEST, _LONGEST_STRIDE = 1e3, 4.0
+_EXACT = 1e-12
+"""Residuals with less of their expected chi-square come from made-up data, and say nothing of the noise."""
+LEVEL = 1e-3
+"""The scale of the tilt of odometry that knows gravity."""
 _NATS_FOR_LEVEL = 5.0
-_STRIDES = (math.log(4), math.log(2), math.log(2) / 2)
-_LEAST_GAIN = 0.05
+_PAUSES_TESTED = 16
 
 
-class NoiseFit:
-    """The likelihood as a function of six scales: translation, yaw and tilt, for odometry and then for loops."""
-
-    def __init__(self, trial: Trial, skeletons: list[Skeleton]) -> None:
-        batch, dim = trial.batch, skeletons[0].chain.dim
-        places: list[int] = []
-        parts, bases = [], [Axes(*row) for row in np.eye(4)[:, 1:].tolist()]
-        for skeleton in (each for each in skeletons if each.chain.dim == dim and each.edges):
-            starts, ends, own = trial.edges_of(skeleton)
-            if len(own):
-                places += own.tolist()
-                parts.append([skeleton.compounded(starts, ends, base) for base in bases])
-        # An edge's covariance is a fixed part, plus a part for each group of axes times the square of its scale.
-        compounded = np.concatenate([np.zeros((4, 0, dim, dim)), *parts], axis=1)
-        self._fixed, self._parts = compounded[0], compounded[1:] - compounded[0]
-        loops = [c for c in trial.accepted if c.is_assumed and len(c.given.covariance) == dim]
-        self._loops = np.array([c.given.covariance / c.weight for c in loops]).reshape(-1, dim, dim)
-        self._assumed = np.array([c.given.hint.assumed for c in loops], bool).reshape(-1, 3)
-        self._up = np.array([c.given.hint.up for c in loops]).reshape(-1, 3)
-        self.free = np.r_[np.abs(self._parts).sum(axis=(1, 2, 3)) > 0, self._assumed.any(axis=0)]
-        self.free[-1] &= dim == 6
-
-        learnt = np.r_[places, trial.places(loops)].astype(np.int64)
-        rows, roots = batch.rows(learnt), np.repeat(np.sqrt(trial.weights), batch.sizes)
-        whiten = np.array([batch.measurements[index].factor.noiseModel().R() for index in learnt]).reshape(-1, dim, dim)
-        unwhiten = _block_diagonal(np.linalg.inv(whiten))
-        self._jacobian, self._residual = unwhiten @ trial.point.jacobian[rows], unwhiten @ trial.point.residual[rows]
-        others = np.setdiff1d(np.arange(len(roots)), rows)
-        self._other_jacobian = sparse.diags(roots[others]) @ trial.point.jacobian[others]
-        self._other_residual = (roots * trial.point.residual)[others]
-
-    def score(self, log_scales: Matrix) -> float:
-        scales = np.exp(log_scales)
-        odometry = self._fixed + np.tensordot(scales[:3] ** 2, self._parts, 1)
-        roots = np.linalg.cholesky(
-            np.concatenate([odometry, scaled(self._loops, self._assumed, self._up, Axes(*scales[3:]))])
+def learn(state: State) -> tuple[Model, float]:
+    """The model after one step, and about how many nats that step gains."""
+    graph, model, kinds = state.graph, state.model, dict(state.model.kinds)
+    odometry, gain = _rescaled(state, model.odometry, graph.learnt_parts, state.roots[0], graph.edge_rows)
+    for group, root, densities in zip(graph.groups, state.roots[1:], state.densities, strict=True):
+        errors, is_in, events = state.errors(group), state.is_in[group.members], state.events_of(group)
+        # A factor that is no loop may stand for more than noise, as a fix does for its receiver's wander.
+        lowest = _LOWEST if events is state.events else np.ones(len(odometry))
+        first = _first_guess(model) if events is state.events else np.ones(len(odometry))
+        parts = group.parts * first[:, None, None, None] ** 2
+        scales, own_gain = _rescaled(
+            state, errors.scales / first, parts, root * is_in[:, None, None], group.rows, lowest / first
         )
-        whiten = _block_diagonal(np.linalg.inv(roots))
-        jacobian = sparse.vstack([whiten @ self._jacobian, self._other_jacobian], format="csr")
-        posterior = Posterior(jacobian, np.r_[whiten @ self._residual, self._other_residual])
-        return float(posterior.log_likelihood() - np.log(roots.diagonal(axis1=1, axis2=2)).sum()) - _price(log_scales)
-
-    def best(self, start: Matrix) -> Generator[None, None, Matrix]:
-        """A pattern search from `start`, one scale at a time and with ever shorter strides."""
-        point = start.clip(_LOWEST)
-        score = self.score(point)
-        for stride in _STRIDES:
-            for axis in np.flatnonzero(self.free):
-                for sign in (-1, 1):
-                    before = point
-                    while _LOWEST <= point[axis] + sign * stride <= _HIGHEST:
-                        yield
-                        trial = point + sign * stride * np.eye(6)[axis]
-                        if (new := self.score(trial)) < score + _LEAST_GAIN:
-                            break
-                        point, score = trial, new
-                    if point is not before:
-                        break
-        return point
-
-    def levelled(self, best: Matrix) -> Matrix:
-        """With no drift in tilt, if that fits as well as any, and clearly better than tilt that drifts as yaw does."""
-        level, like_yaw = best.copy(), best.copy()
-        level[TILT], like_yaw[TILT] = LEVEL, max(best[TILT - 1], best[TILT])
-        level_fit, best_fit, like_yaw_fit = (self.score(each) + _price(each) for each in (level, best, like_yaw))
-        return level if level_fit > best_fit - 1 and level_fit > like_yaw_fit + _NATS_FOR_LEVEL else best
+        scales = scales * first
+        errors, by_shares = errors.refitted(densities, is_in, ~is_in & events.is_leader)
+        kinds[group.kind], gain = replace(errors, scales=scales), gain + own_gain + 2 * by_shares
+    return replace(model, odometry=odometry, kinds=kinds), gain
 
 
-def _price(log_scales: Matrix) -> float:
-    return float(np.maximum(_PRICE_OF_MORE * log_scales, -_PRICE_OF_LESS * log_scales).sum())
+def price(model: Model) -> float:
+    """Minus the log prior of the scales."""
+    kinds = (
+        each.scales / (_first_guess(model) if kind[0] in BETWEEN.values() else 1) for kind, each in model.kinds.items()
+    )
+    logs = np.log(np.array([model.odometry, *kinds]))
+    return float(np.maximum(_PRICE_OF_MORE * logs, -_PRICES_OF_LESS * logs).sum())
 
 
-def _block_diagonal(blocks: Matrix) -> sparse.csr_matrix:
-    count, size = blocks.shape[:2]
-    return sparse.bsr_matrix((blocks, np.arange(count), np.arange(count + 1)), (count * size,) * 2).tocsr()
+def levelled(state: State) -> State:
+    """With no drift in tilt, if that fits as well as any, and clearly better than tilt that drifts as yaw does."""
+
+    is_tilt = np.arange(len(state.model.odometry)) == TILT
+
+    def with_tilt(scale: float) -> State:
+        return replace(state, model=replace(state.model, odometry=np.where(is_tilt, scale, state.model.odometry)))
+
+    level, like_yaw = with_tilt(LEVEL), with_tilt(state.model.odometry[[YAW, TILT]].max())
+    fit = level.log_likelihood()
+    return level if fit > state.log_likelihood() - 1 and fit > like_yaw.log_likelihood() + _NATS_FOR_LEVEL else state
+
+
+def are_pauses_harmless(state: State) -> bool:
+    """Whether the loops have shown the edges with a pause in them to be as good as any, all of them together."""
+    graph, posterior, size = state.graph, state.posterior, len(state.graph.axes)
+    firsts = np.cumsum([0, *map(len, graph.edges)])
+    paused = [
+        first + edges.nodes.searchsorted(edges.pauses) - 1 for first, edges in zip(firsts, graph.edges, strict=False)
+    ]
+    if not len(numbers := np.unique(np.concatenate([np.empty(0, int), *paused]))[-_PAUSES_TESTED:]):
+        return False
+    covariances = summed(graph.edge_parts, state.model.odometry)
+    rows, usual = (size * numbers[:, None] + np.arange(size)).ravel(), np.median(covariances.diagonal(0, 1, 2), axis=0)
+    # The Bayes factor is how much likelier no motion is after the loops than before them.
+    after = posterior.covariance(posterior.raw_jacobian[rows]) + np.diag(np.tile(usual, len(numbers)))
+    chi2, log_det = mahalanobis(posterior.raw_residual[rows], after)
+    return bool(np.linalg.slogdet(covariances[numbers])[1].sum() - log_det - chi2 > 4 * MARGIN)
+
+
+def _first_guess(model: Model) -> Matrix:
+    """Of the loops' scales. Whoever misstates the odometry's noise is likely to misstate theirs alike."""
+    return np.where(np.arange(len(model.odometry)) == STATED, model.odometry, 1.0)
+
+
+def _rescaled(
+    state: State, scales: Matrix, parts: Matrix, root: Matrix, rows: slice, lowest: Matrix = _LOWEST
+) -> tuple[Matrix, float]:
+    """Each variance grows by its part of the squared residuals, over its part of the redundancy."""
+    posterior, size, new, gain = state.posterior, root.shape[1], scales.copy(), 0.0
+    forces = root.swapaxes(1, 2) @ posterior.residual[rows].reshape(-1, size, 1)
+    expected = outer_mean(root.swapaxes(1, 2) @ posterior.probes[1][rows].reshape(-1, size, PROBES))
+    seen = forces * forces.swapaxes(1, 2)
+    for place, (part, scale) in enumerate(zip(parts, scales.tolist(), strict=True)):
+        squares, redundancy = scale**2 * float(np.vdot(part, seen)), scale**2 * float(np.vdot(part, expected))
+        if not part.any() or squares < _EXACT * redundancy:
+            continue
+        redundancy = max(redundancy, 1e-300)
+        if_less = scale * math.sqrt((squares + _PRICES_OF_LESS[place]) / redundancy)
+        if_more = scale * math.sqrt(squares / (redundancy + _PRICE_OF_MORE))
+        wanted = if_less if if_less < 1 or scale < 1 else if_more
+        wanted = min(wanted, 1.0) if scale < 1 else max(wanted, 1.0) if if_less >= 1 else wanted
+        new[place] = min(max(wanted, scale / _LONGEST_STRIDE, lowest[place]), scale * _LONGEST_STRIDE, _HIGHEST)
+        gain += max(redundancy, squares, _PRICES_OF_LESS[place]) * math.log(new[place] / scale) ** 2
+    return new, gain

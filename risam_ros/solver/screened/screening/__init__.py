@@ -1,1 +1,1 @@
-"""Judges one measurement at a time against the map, and keeps the accepted and the rejected."""
+"""For each message: a gate on the innovation, and riSAM's graduated update for what the gate cannot settle."""

@@ -11,9 +11,7 @@ from risam_ros.solver.screened.smoothing import lie
 from risam_ros.solver.screened.smoothing.odometry import Chains
 from risam_ros.solver.screened.smoothing.skeleton import BETWEEN
 
-from .calibration import Calibration, Innovation
 from .candidate import Candidate
-from .loop import LoopGeometry
 
 _TAKEN = -1
 
@@ -23,30 +21,29 @@ class Archive:
 
     def __init__(self, odometry: Chains) -> None:
         self._odometry = odometry
-        self._tables: dict[Calibration, GrowingArray] = {}
+        self._tables: dict[int, GrowingArray] = {}  # By the dimension of the poses.
         self.size = 0
 
     def add(self, candidate: Candidate) -> None:
-        factor, calibration = candidate.measurement.factor, candidate.calibration
+        factor, dim = candidate.measurement.factor, candidate.kind[1]
         measured, information = factor.measured().matrix(), factor.noiseModel().information()
         triangle = information[np.triu_indices(len(information))]
-        if calibration not in self._tables:
-            fields = [("id", "i8"), ("keys", "u8", 2), ("weight", "f8"), ("innovation", "f8", 3)]
+        if dim not in self._tables:
+            fields = [("id", "i8"), ("keys", "u8", 2), ("weight", "f8")]
             shaped = [("measured", "f8", measured[:-1].shape), ("information", "f8", triangle.shape)]
-            self._tables[calibration] = GrowingArray([*fields, *shaped])
-        row = candidate.id, factor.keys(), candidate.weight, candidate.innovation, measured[:-1], triangle
-        self._tables[calibration].append(row)
+            self._tables[dim] = GrowingArray([*fields, *shaped])
+        row = candidate.id, factor.keys(), candidate.weight, measured[:-1], triangle
+        self._tables[dim].append(row)
         self.size += 1
 
     def take(self, number: int) -> Candidate:
         """Raises `KeyError` for an id that is not here."""
-        for calibration, table in self._tables.items():
+        for table in self._tables.values():
             for index in np.flatnonzero(table.rows["id"] == number):
                 row, self.size = table.rows[index], self.size - 1
-                measurement, row["id"] = _measurement(row), _TAKEN
-                loop, innovation = LoopGeometry(measurement, self._odometry), Innovation(*row["innovation"].tolist())
-                weight = float(row["weight"])
-                return Candidate(number, measurement, measurement, loop, calibration, innovation, weight=weight)
+                candidate = Candidate.of(_measurement(row), self._odometry)
+                candidate.weight, row["id"] = float(row["weight"]), _TAKEN
+                return candidate
         raise KeyError(number)
 
     def ties(self) -> Iterator[Measurement]:

@@ -26,6 +26,14 @@ def to_pose(matrix: Matrix) -> GtsamPose:
     return gtsam.Pose2(x, y, math.atan2(sin, cos))
 
 
+def insert(values: gtsam.Values, key: int, pose: GtsamPose) -> None:
+    # Naming the type halves the wrapper's search through its overloads.
+    if type(pose) is gtsam.Pose2:
+        values.insert(key, pose2=pose)
+    else:
+        values.insert(key, pose3=pose)
+
+
 def homogeneous(top_rows: Matrix) -> Matrix:
     """Poses that were kept without their last row."""
     poses = np.zeros((*top_rows.shape[:-2], top_rows.shape[-1], top_rows.shape[-1]))

@@ -12,14 +12,14 @@ import numpy as np
 
 from risam_ros.solver.arrays import GrowingArray, Indices, Matrix
 from risam_ros.solver.engine import Measurement
-from risam_ros.solver.hints import NO_HINT, Axes, Hint
+from risam_ros.solver.hints import NO_HINT, Hint
 
 from . import lie
 from .lie import POSES, GtsamPose
-from .noise import AS_GIVEN, scaled
+from .noise import AS_GIVEN, Scales, scaled
 
 _ROUNDED_UP = {dim: 1 + 1e-14 * np.eye(dim) for dim in (3, 6)}
-_HINT = np.dtype([("assumed", "?", 3), ("up", "f8", 3), ("duration_s", "f4")])
+_HINT = np.dtype([("assumed", "?", 3), ("up", "f8", 3), ("duration_s", "f4"), ("is_pause", "?")])
 _STRIDE = 16
 _KEPT_STEPS = 128
 AT_ONCE = 4096
@@ -29,7 +29,7 @@ AT_ONCE = 4096
 class Chain:
     """Poses of which each follows the one before by one trusted factor. Step `i` leads to pose `i`."""
 
-    def __init__(self, serial: int, root: int, key: int, kind: type, scales: Axes) -> None:
+    def __init__(self, serial: int, root: int, key: int, kind: type, scales: Scales) -> None:
         self.serial, self.kind = serial, kind
         self.root = root
         """The key of the first pose, or for a branch that of the chain that it leaves."""
@@ -48,6 +48,7 @@ class Chain:
         self.scales = scales
         self.is_assumed = False
         """Whether any step's noise is only a first guess."""
+        self._trusts_pauses = False
         self._reckoned = GrowingArray(("f8", self.tip.matrix().shape))
         self._covariances = GrowingArray(("f8", (self.dim, self.dim)))
         self._hints = GrowingArray(_HINT)
@@ -88,6 +89,8 @@ class Chain:
         self._reckoned.append(tip.matrix())
         self._covariances.append(covariance)
         step.covariance = None
+        if hint.is_pause and self._trusts_pauses:
+            self._trust_pause(index - self._first_kept)
         self.factors.pop(index - _KEPT_STEPS, None)
         self._latest.pop(index - _KEPT_STEPS, None)
 
@@ -101,13 +104,14 @@ class Chain:
     def is_as_given(self) -> bool:
         return self.scales == AS_GIVEN and not self.slack
 
-    def covariances(self, steps: Indices, scales: Axes | None = None) -> Matrix:
-        """As the map weighs these steps, or as it would with other `scales`. `steps` must ascend."""
-        covariances, scales = self._covariances.rows[np.maximum(steps - self._first_kept, 0)], scales or self.scales
+    def covariances(self, steps: Indices, scales: Scales | None = None) -> Matrix:
+        """As the map weighs these steps, or as it would with other `scales` and no slack. `steps` must ascend."""
+        covariances, has_slack = self._covariances.rows[np.maximum(steps - self._first_kept, 0)], scales is None
+        scales = scales or self.scales
         if scales != AS_GIVEN:
             hints = self.hints(steps)
             covariances = scaled(covariances, hints["assumed"], hints["up"], scales)
-        if self.slack:
+        if self.slack and has_slack:
             for row in np.flatnonzero(np.isin(steps, list(self.slack))):
                 covariances[row] += self.slack[steps[row]]
         return covariances
@@ -121,6 +125,12 @@ class Chain:
         after = sums[late - first] if late >= first else coarse[-(-late // _STRIDE)]
         # Far from the first pose the sums dwarf their difference; rounding must not make it indefinite.
         return np.asarray(after * _ROUNDED_UP[self.dim] - before)
+
+    def trust_pauses(self) -> None:
+        """Give each pause, from now on too, the noise of the step before it."""
+        self._trusts_pauses = True
+        for row in np.flatnonzero(self._hints.rows["is_pause"]).tolist():
+            self._trust_pause(row)
 
     def forget_drift(self) -> None:
         """Call this after a change of `scales` or `slack`."""
@@ -146,14 +156,21 @@ class Chain:
             sums = lie.transformed(self.covariances(steps), self.reckoned[steps]).cumsum(axis=0)
             self._drift.extend(sums + self._drift.rows[-1])
 
+    def _trust_pause(self, row: int) -> None:
+        covariances, hints = self._covariances.rows, self._hints.rows
+        hints["is_pause"][row] = False
+        if row > 1:
+            covariances[row], hints["assumed"][row] = covariances[row - 1], hints["assumed"][row - 1]
+            self.factors.pop(self._first_kept + row, None)
+
     def _add_hint(self, index: int, hint: Hint) -> None:
         self.is_assumed |= True in hint.assumed
         self._pad_hints(index)
-        self._hints.append((hint.assumed, hint.up, hint.duration_s))
+        self._hints.append((hint.assumed, hint.up, hint.duration_s, hint.is_pause))
 
     def _pad_hints(self, size: int) -> None:
         if (missing := size - self._first_kept - len(self._hints)) > 0:
-            self._hints.extend(np.array([(NO_HINT.assumed, NO_HINT.up, 0.0)], _HINT).repeat(missing))
+            self._hints.extend(np.array([(NO_HINT.assumed, NO_HINT.up, 0.0, False)], _HINT).repeat(missing))
 
 
 def _grown_from(rows: np.ndarray) -> GrowingArray:
@@ -246,7 +263,7 @@ class Chains:
         self.scales = AS_GIVEN
         """Of the sigmas that the caller only assumed."""
 
-    def rescale(self, scales: Axes) -> None:
+    def rescale(self, scales: Scales) -> None:
         self.scales = scales
         for chain in self.chains:
             chain.scales = scales

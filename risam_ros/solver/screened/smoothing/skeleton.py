@@ -12,9 +12,9 @@ import numpy as np
 
 from risam_ros.solver.arrays import Indices, Matrix, ranges
 from risam_ros.solver.engine import Measurement
-from risam_ros.solver.hints import Axes
 
 from . import lie
+from .noise import Scales
 from .odometry import AT_ONCE, Chain
 
 _SHORT = 3
@@ -87,7 +87,7 @@ class Skeleton:
         del self.nodes[:at]
         return dropped
 
-    def compounded(self, starts: Indices, ends: Indices, scales: Axes | None = None) -> Matrix:
+    def compounded(self, starts: Indices, ends: Indices, scales: Scales | None = None) -> Matrix:
         """The covariance of each end seen from its start, in the frame of the end."""
         return np.concatenate(
             [np.add.reduceat(self._steps(a, b, scales)[1], (b - a).cumsum() - (b - a)) for a, b in _parts(starts, ends)]
@@ -105,7 +105,7 @@ class Skeleton:
         sums = shares.cumsum(axis=0)
         return np.asarray(expected[owners] @ lie.exp(sums - (sums - shares)[firsts][owners]) @ end_from_pose)
 
-    def _steps(self, starts: Indices, ends: Indices, scales: Axes | None = None) -> tuple[Matrix, Matrix, Indices]:
+    def _steps(self, starts: Indices, ends: Indices, scales: Scales | None = None) -> tuple[Matrix, Matrix, Indices]:
         """For each step of these edges: its pose and its covariance, both seen from the edge's end, and its edge."""
         steps, owners = ranges(starts + 1, ends + 1)
         end_from_pose = lie.inverse(self.chain.reckoned[ends])[owners] @ self.chain.reckoned[steps]

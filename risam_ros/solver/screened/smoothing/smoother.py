@@ -1,7 +1,7 @@
 """The least-squares estimate from the measurements that are in, with as little as possible in the Bayes tree."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import gtsam
@@ -108,18 +108,23 @@ class Smoother:
         measurements.update((m.id, m) for m in add)
         self.restart(measurements.values(), values)
 
-    def remodel(self, chains: Iterable[Chain], add: Sequence[Measurement] = ()) -> None:
-        """Weigh these chains afresh, after a change of their covariances. `add` is as for `replace`."""
+    def remodel(self, add: Sequence[Measurement], remove: Iterable[int], move: Callable[[gtsam.Values], None]) -> None:
+        """Weigh the odometry afresh, and start again from where `move` puts the variables. The rest is as `replace`."""
         self._window.thaw()
+        if missing := [key for m in add for key in m.keys if key not in self.tree]:
+            self.change(touch=missing)
         measurements, values = self.tree.measurements | {m.id: m for m in add}, self.tree.estimate()
-        for chain in chains:
+        for number in remove:
+            del measurements[number]
+        for chain in self.odometry.chains:
             chain.forget_drift()
             skeleton = self.trajectory.skeleton(chain)
-            if nodes := skeleton.divide(skeleton.nodes[0], skeleton.nodes[1:]):
+            if nodes := skeleton.divide(skeleton.nodes[0], skeleton.nodes[1:], 0, self.real_drift_share):
                 self.trajectory.insert(chain, [node for node in nodes if node not in skeleton.edges], values)
                 for edge in skeleton.edges.values():
                     del measurements[edge.id]
                 measurements.update((edge.id, edge) for edge in skeleton.link(skeleton.nodes[0], nodes))
+        move(values)
         self.restart(measurements.values(), values)
 
     def moved_far(self, before: dict[int, Any]) -> bool:

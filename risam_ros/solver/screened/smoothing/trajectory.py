@@ -107,11 +107,7 @@ class Trajectory:
         else:
             poses = [*map(lie.to_pose, self.matrices(chain, np.array(indices)))]
         for index, pose in zip(indices, poses, strict=True):
-            # Naming the type halves the wrapper's search through its overloads.
-            if chain.dim == 3:
-                values.insert(keys[index], pose2=pose)
-            else:
-                values.insert(keys[index], pose3=pose)
+            lie.insert(values, keys[index], pose)
 
     def matrices(self, chain: Chain, indices: Indices) -> Matrix:
         """These poses of a chain. The indices must ascend."""

@@ -50,13 +50,13 @@ def test_the_variables_stay_few_and_the_whole_path_near_the_optimum(patrol):
 
 def test_a_folded_loop_comes_back_from_the_archive_as_it_went_in(patrol):
     solver, factors, true, _ = patrol
-    inliers, given = solver._engine._inliers, [factor for factor in factors[1:] if np.ptp(factor.keys()) > 1]
-    assert inliers.archive.size > 0.8 * len(true) == 0.8 * len(inliers)
+    ledger, given = solver._engine._ledger, [factor for factor in factors[1:] if np.ptp(factor.keys()) > 1]
+    assert ledger.archive.size > 0.8 * len(true) == 0.8 * len(ledger)
     for number, factor in list(zip(true, given, strict=True))[:100:9]:
-        back = inliers.at_hand(number).measurement.factor
+        back = ledger.at_hand(number).measurement.factor
         assert back.keys() == factor.keys() and back.measured().equals(factor.measured(), 1e-12)
         np.testing.assert_allclose(back.noiseModel().R(), factor.noiseModel().R(), atol=1e-9)
-    assert len(inliers) == len(true)
+    assert len(ledger) == len(true)
 
 
 def test_poses_and_loops_that_were_folded_can_still_be_named_and_overridden(patrol):

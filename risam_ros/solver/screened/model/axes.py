@@ -1,0 +1,21 @@
+"""Which axes of a pose's tangent can tell a true loop from a false one."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from risam_ros.solver.arrays import Indices, Matrix
+
+_PLANES = [np.array(axes) for axes in ([2, 3, 4], [1, 3, 5], [0, 4, 5])]
+_OFF_PLANES = np.array([np.setdiff1d(np.arange(6), plane) for plane in _PLANES])
+_EXACT = 1e-6
+"""Metres or radians."""
+IS_ANGLE: dict[int, NDArray[np.bool_]] = {3: np.arange(3) == 2, 6: np.arange(6) < 3}
+
+
+def telling_axes(twists: Matrix) -> Indices:
+    """All, unless these 3D motions are exactly flat. False loops are then as exact off the plane as true ones are."""
+    if twists.shape[1] == 6:
+        is_flat = (np.abs(twists).max(axis=0, initial=0) < _EXACT)[_OFF_PLANES].all(axis=1)
+        if is_flat.any():
+            return _PLANES[int(is_flat.argmax())]
+    return np.arange(twists.shape[1])
