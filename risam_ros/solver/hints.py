@@ -1,15 +1,7 @@
 """What a caller knows of a between factor on poses, beyond what the factor holds."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-
-
-class Axes(NamedTuple):
-    """A number for each group of a pose's axes. Yaw is about the vertical; tilt is roll and pitch."""
-
-    translation: float
-    yaw: float
-    tilt: float
+from typing import Any
 
 
 @dataclass(frozen=True, slots=True)

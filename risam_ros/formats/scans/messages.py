@@ -41,7 +41,7 @@ def _laser(message: Any) -> tuple[Matrix, Matrix]:
     # Many drivers send range_max itself for no return, and some leave it at zero.
     ranges[~((ranges > 0) & (ranges < (message.range_max or np.inf))) | (ranges < message.range_min)] = 0
     points = np.column_stack([ranges * np.cos(angles), ranges * np.sin(angles), np.zeros((len(ranges), 2))])
-    return points, beams * float(message.time_increment)
+    return points, np.asarray(beams * float(message.time_increment))
 
 
 def _seconds_from(at_ns: int, times: Matrix) -> Matrix | None:

@@ -1,4 +1,4 @@
-"""The default algorithm: screen each measurement, and graduate only where there is doubt."""
+"""The default algorithm: a gate for each measurement, riSAM's graduated update where that cannot tell, and reviews."""
 
 from .engine import ScreenedEngine
 

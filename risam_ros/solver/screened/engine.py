@@ -122,8 +122,9 @@ class ScreenedEngine(Engine):
         elif inlier is False:
             ledger.bar(candidate, Reason.FORCED)
         yield from ledger.settle()
-        self._schedule.press(1)
-        if candidate.loop:  # The noise and the slips may have been fitted to it.
+        self._schedule.press(_PRESSURE_OF_A_SURPRISE if inlier else 1)
+        # The noise and the slips may have been fitted to a loop. Other factors are ruled on by the dozen.
+        if candidate.loop or (inlier and self._schedule.is_due(len(self.verdicts))):
             yield from self._review()
         if inlier is None:
             yield from self._judge(candidate)

@@ -226,18 +226,18 @@ def test_the_manuals_publisher_closes_its_loop(rig):
 
 
 def test_a_doubt_is_on_diagnostics_until_the_slip_behind_it_is_mended_and_drawn(rig):
-    tour = Tour(laps=2.2).slip(146, 150, turn=0.8)
-    loops = tour.true_loops(2, unseen=range(146, 150))
-    before_slip = sum(message.to_stamp_ns < tour.odometry()[146].stamp_ns for message in loops)
-    rig.play(tour.odometry(), loops[: before_slip + 16])
-    assert "16 loops that agree with each other were rejected" in rig.diagnostics["doubts"]
+    tour = Tour(laps=2.2).slip(152, 168, scale=0.1)
+    loops = tour.true_loops(2, unseen=range(152, 168))
+    before_slip = sum(message.to_stamp_ns < tour.odometry()[152].stamp_ns for message in loops)
+    rig.play(tour.odometry(), loops[: before_slip + 8])
+    assert "of the rejected loops in it, is about as likely" in rig.diagnostics["doubts"]
     assert rig.heard["diagnostics"][-1].status[0].level == DiagnosticStatus.WARN
     assert rig.logged("WARN.*the map is in doubt") and not rig.lines.get("slips")
 
-    rig.play(loops[before_slip + 16 :])
+    rig.play(loops[before_slip + 8 :])
     assert rig.wait_for(lambda: rig.lines.get("slips")) == 1
     [marker] = (marker for marker in rig.heard["markers"][-1].markers if marker.ns == "slips")
-    assert all(tour.truth[148].range([point.x, point.y, point.z]) < 2 for point in marker.points)
+    assert all(min(pose.range([p.x, p.y, p.z]) for pose in tour.truth[152:169]) < 2 for p in marker.points)
     assert rig.diagnostics["doubts"].startswith("the odometry slipped") and "in doubt" not in rig.diagnostics["doubts"]
     assert "odometry.translation_sigma" in rig.diagnostics["learnt"]
     assert rig.logged("WARN.*the odometry slipped")

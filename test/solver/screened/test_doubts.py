@@ -130,3 +130,15 @@ def test_a_spell_of_inverted_loops_leaves_the_good_ones_in():
     played = Played(laps, good + laps.restated(loops[40:70], inverted))
     assert not set(played.ids(good)) & set(played.solver.outliers())
     assert played.distance_from(laps.optimum(good)) < 0.05
+
+
+def test_a_lone_loop_that_fits_only_grossly_overstated_noise_is_a_doubt():
+    laps = Laps(laps=3, drift=(3, 0.5), loop_sigmas=(3, 0.5))
+    laps.steps = [laps.measured(*step.keys(), laps.sigmas(3, 0.5), 0.002) for step in laps.steps]
+    true, false = (
+        [laps.measured(key - 60, key, times=0.002) for key in range(130, 180)],
+        laps.measured(5, 45, None, 0, 3),
+    )
+    played = Played(laps, [false, *true])
+    named = [list(doubt.factor_ids) for doubt in played.solver.doubts() if doubt.concern is Concern.NOISE]
+    assert named == [played.ids([false])] and played.solver.outliers() == []

@@ -26,6 +26,7 @@ NARROW = 16.0
 _ROUGH_SHARE, _FEWEST_ROUGH = 0.1, 12
 """With fewer that are rough, the tails are taken for a Gaussian's."""
 _UNTIL_TAILS = 5.0
+"""Nats against the two roughest, for as long as they are."""
 _WIDE_TURN, _WIDE_SHIFT, _WIDE_SHIFT_IF_ASSUMED, _WIDE_DRIFT_SHARE = 2.0, 2.5, 5.0, 0.03
 """The odometry has heavy tails too. Until a slip has been placed, they show as a drift with sigmas so much wider."""
 _NEAREST_SIGMAS, _NEAREST_STATED_SIGMAS, _NEAREST_M = 10.0, 3.0, 0.5
@@ -48,6 +49,7 @@ _FIRST_GUESS_COUNTS = 2.0
 _DISCOUNT = 0.8
 """From each count, so that one measurement cannot vouch for the way in which it is itself explained."""
 _STEPS = 4
+"""Of expectation maximisation on the shares, for each solve."""
 _TRUE = len(ROUGHNESS) + 1
 
 
@@ -110,7 +112,7 @@ class Densities(NamedTuple):
 @dataclass(frozen=True)
 class Errors:
     scales: Matrix = field(default_factory=lambda: np.ones(4))
-    """The real sigmas over the given ones: in the order of the odometry's."""
+    """The real sigmas over the given ones, in the order of the odometry's."""
     true_shares: Matrix = field(default_factory=_FIRST_TRUE_SHARES.copy)
     true_count: int = 1
     false_shares: Matrix = field(default_factory=_FIRST_FALSE_SHARES.copy)
@@ -143,13 +145,12 @@ class Errors:
         # The drift is a linear model's. Uncertain headings bend a path, and so spread its end the other way too.
         variances, axes = drift.diagonal(0, 1, 2), np.arange(dim)
         uncertain = variances[:, ~is_angle].mean(axis=1)
-        drift = drift + (uncertain * (variances * is_angle).max(axis=1).clip(max=1) / 2)[:, None, None] * np.diag(
-            ~is_angle
-        )
+        bent = uncertain * (variances * is_angle).max(axis=1).clip(max=1) / 2
+        drift = drift + bent[:, None, None] * np.diag(~is_angle)
         wide = np.where(is_angle, _WIDE_TURN, _WIDE_SHIFT_IF_ASSUMED if self.is_drift_assumed else _WIDE_SHIFT)
         covariances = np.empty((count, _TRUE + len(_LADDER), dim, dim))
         covariances[:, : _TRUE - 1] = drift[:, None] + ROUGHNESS[:, None, None] * noise[:, None]
-        covariances[:, _TRUE - 1] = drift * np.outer(*[wide] * 2) + noise
+        covariances[:, _TRUE - 1] = drift * np.outer(wide, wide) + noise
         covariances[:, _TRUE:] = covariances[:, 1:2]
         offsets = np.where(is_angle, _ANY_HEADING_RAD2 * (_WAYS >= _TURNED)[:, None], widths[:, :, None])
         if self.shape is not None and self.shape.shape[1] == dim:
@@ -194,18 +195,13 @@ def mahalanobis(residuals: Matrix, covariances: Matrix) -> tuple[Matrix, Matrix]
     try:
         roots = np.linalg.cholesky(covariances)
     except np.linalg.LinAlgError:  # The drift can dwarf the noise by more than the precision of a float.
-        roots = np.linalg.cholesky(
-            covariances + 1e-9 * np.einsum("...ii", covariances)[..., None, None] * _eye(covariances)
-        )
+        traces = np.einsum("...ii", covariances)[..., None, None]
+        roots = np.linalg.cholesky(covariances + 1e-9 * traces * np.eye(covariances.shape[-1]))
     whitened = np.empty(roots.shape[:-1])
     for axis in range(roots.shape[-1]):
         known = np.einsum("...i,...i", roots[..., axis, :axis], whitened[..., :axis])
         whitened[..., axis] = (residuals[..., axis] - known) / roots[..., axis, axis]
     return np.einsum("...i,...i", whitened, whitened), 2 * np.log(roots.diagonal(0, -2, -1)).sum(axis=-1)
-
-
-def _eye(like: Matrix) -> Matrix:
-    return np.eye(like.shape[-1])
 
 
 def _shares(log_densities: Matrix, shares: Matrix, first: Matrix, discount: Matrix | float) -> Matrix:

@@ -34,7 +34,7 @@ def graduated(state: State, kernels: Iterable[Kernel]) -> Fitting:
         weights = np.where(is_fixed, 1.0, is_in * kernel(state.misfits()))
         state = state.reweighted(weights * (weights > _NEGLIGIBLE_WEIGHT)).stepped()
     limits = np.concatenate([np.full(len(g.spreads), chi2_quantile(0.999, g.dim)) for g in state.graph.groups])
-    return state.reweighted(1.0 * (is_fixed | (is_in & (state.misfits() < limits))))
+    return state.reweighted(np.where(is_fixed | (is_in & (state.misfits() < limits)), 1.0, 0.0))
 
 
 def insisted(state: State, held: Mask) -> Fitting:
@@ -72,11 +72,9 @@ def improved(state: State, params: RiSAMParams) -> Fitting:
             model, has_placed_slips = state.model, False
         if not has_slipped and changes <= _SETTLED_SHARE * len(weights) and gain < _SETTLED_NATS:
             if has_placed_slips or not state.model.slips:
-                return (
-                    (yield from replace(state, model=model, weights=weights).converged())
-                    if changes or gain > _SETTLED_NATS / 10
-                    else state
-                )
+                if not changes and gain <= _SETTLED_NATS / 10:
+                    return state
+                return (yield from replace(state, model=model, weights=weights).converged())
             state, has_placed_slips = (yield from _with_slips_placed(state, is_fixed)), True
         else:
             state = replace(state, model=replace(model, slips=released.model.slips), weights=weights)
@@ -89,7 +87,7 @@ def advantage(state: State, other: State) -> float:
     What both reject is left out. It says little of the map, and the false loops' own quirks would drown that little.
     """
     unreached = [0.0 if each.is_linear else each.posterior.gain / 2 for each in (state, other)]
-    is_moot = state.scene.slipping.holds(tuple(set(state.model.slips) ^ set(other.model.slips))) & ~state.scene.is_fixed
+    is_moot = _let_in_by_a_slip(state, other) | _let_in_by_a_slip(other, state)
     state, other = (each.reweighted(each.weights * ~is_moot) if is_moot.any() else each for each in (state, other))
     counts = state.is_in | other.is_in
     rest = [other.record_of(group, ~counts) for group in other.graph.groups]
@@ -105,6 +103,12 @@ def advantage(state: State, other: State) -> float:
         )
         scores[loser is other] = max(retried, scores[loser is other])
     return scores[0] - unreached[0] - scores[1] + unreached[1]
+
+
+def _let_in_by_a_slip(state: State, other: State) -> Mask:
+    """The loops that only the first accepts, and that end inside a slip that only it has."""
+    own = tuple(slip for slip in state.model.slips if slip not in other.model.slips)
+    return state.scene.slipping.holds(own) & state.is_in & ~other.is_in
 
 
 def _score(state: State, counts: Mask, rest: list[Record]) -> float:

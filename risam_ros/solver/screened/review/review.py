@@ -37,7 +37,7 @@ _GROWTH_TO_TRY_AGAIN, _MOST_PATIENCE = 1.8, 3.0
 _NATS_PER_LOOP = 0.5
 """About what a run gains as it grows, so one that lost narrowly is tried again soon."""
 _PILE = 0.15
-"""Of the accepted loops. When the rejected runs have grown by so many, the fresh starts are made at once."""
+"""Of the accepted loops. When the rejected runs have changed by so many, the fresh starts are made at once."""
 _NATS_TO_REPLACE = 1.0
 _FEW = 0.03
 """Of the verdicts. More narrow misses are a sign of conflict, and two ends that differ in more are different."""
@@ -56,6 +56,7 @@ class Reviewer:
     """The number of judged measurements from which fresh starts are worth making again."""
     _patience: float = 1.0
     _rejected: int = 0
+    _slips: int = 0
     _checked: Model = field(default_factory=Model)
     _tried: dict[int, float] = field(default_factory=dict)
     """For a rejected loop's id, the size at which its run is worth another try."""
@@ -77,8 +78,10 @@ class Reviewer:
         endings = [Ending(present, 0.0)]
         rejected = present.events.record.false_followers if present.events else 0
         has_piled_up = rejected - self._rejected > _PILE * present.is_in.sum() + _RUN_FOR_A_SLIP
+        # A second slip may only be undoing a first that let a look-alike in.
+        has_slipped_again = len(present.loosened()) > max(self._slips, 1)
         if (
-            (len(ledger.verdicts) >= self._fresh_at or has_piled_up)
+            (len(ledger.verdicts) >= self._fresh_at or has_piled_up or has_slipped_again)
             and len(present.graph.loops or present.graph.judged) >= _FEWEST_FOR_STARTS
             and self._is_in_conflict(present)
         ):
@@ -91,6 +94,7 @@ class Reviewer:
             )
             self._fresh_at = len(ledger.verdicts) * self._patience
             self._checked, self._rejected = endings[0].state.model, rejected
+            self._slips = len(endings[0].state.loosened())
         kept: Mask | None = np.isin([c.id for c in present.graph.judged], rival) & ~endings[0].state.is_in
         for _ in range(_RUNS_TRIED):
             run = self._untried_run(endings[0].state)
@@ -126,7 +130,7 @@ class Reviewer:
         sig = [partial(sig_weight, mu=mu, c=c) for mu in schedule()[2:] for _ in range(3)]
         yield graduated(self._restarted(endings[0].state, odometry, _TIGHT), CAUCHY)
         yield graduated(self._restarted(endings[0].state, endings[0].state.linearization.point, _WIDE), sig)
-        if _differ(endings[0].state, present):
+        if _differ(endings[0].state, present) or len(present.loosened()) > 1:
             yield graduated(self._restarted(endings[0].state, odometry, 1.0), CAUCHY)
 
     def _restarted(self, state: State, point: Point, factor: float) -> State:
@@ -150,8 +154,8 @@ class Reviewer:
 
     def _is_in_conflict(self, state: State) -> bool:
         model, groups = state.model, state.graph.groups
-        grown = [model.odometry / self._checked.odometry]
-        grown += [state.errors(group).scales / self._checked.errors(group.kind).scales for group in groups]
+        changed = [model.odometry / self._checked.odometry]
+        changed += [state.errors(group).scales / self._checked.errors(group.kind).scales for group in groups]
         is_rough = any(state.errors(group).has_heavy_tails for group in groups)
         limits = [NARROW * chi2_quantile(0.999, group.dim) for group in groups]
         is_narrow = np.concatenate([each.chi2 < limit for each, limit in zip(state.densities, limits, strict=True)])
@@ -162,11 +166,11 @@ class Reviewer:
             or is_rough
             or model.slips
             or model.is_wider
-            or np.max(grown) > WIDER
+            or np.abs(np.log(changed)).max() > np.log(WIDER)
         )
 
     def _untried_run(self, state: State) -> Mask | None:
-        """The longest rejected run that is new, or has grown enough."""
+        """The longest rejected run that is new, or has changed enough."""
         for run in sorted([*_rejected_runs(state), *_rejected_sightings(state)], key=len, reverse=True):
             if self.is_ripe([state.graph.judged[member] for member in run]):
                 return np.isin(np.arange(len(state.weights)), run)

@@ -122,20 +122,10 @@ def overstated(seed, variance):
     return world, Run(replace(edge, covariance=np.eye(6) * variance) for edge in world.edges()).mapper.snapshot()
 
 
-def test_edges_whose_stated_drift_lets_anything_fit_never_give_a_wrong_map_in_silence():
-    wrong = 0
-    for seed in range(7):
-        world, snapshot = overstated(seed, 0.1)
-        assert "noise" in [doubt.cause for doubt in snapshot.doubts]
-        wrong += any(status.accepted != world.is_true(status) for status in snapshot.loops)
-    assert wrong < 7 / 2
-
-
-@pytest.mark.parametrize("seed", [40, 44, 59, 91, 195])
-def test_false_loops_that_overstated_noise_let_in_do_not_hide_how_far_it_is_overstated(seed):
-    """In these worlds they bend the map until its noise seems to be near the stated."""
+@pytest.mark.parametrize("seed", [*range(7), 40, 44, 59, 91, 195])
+def test_stated_drift_that_lets_anything_fit_keeps_no_false_loop_and_is_told_with_its_factor(seed):
+    """In the later worlds, the false loops first bend the map until its noise seems to be near the stated."""
     world, snapshot = overstated(seed, 0.1)
-    (text,) = [doubt.text for doubt in snapshot.doubts if doubt.cause == "noise"]
+    (text,) = [note.text for note in snapshot.notes if note.cause == "noise"]
     assert float(re.search(r"about (\S+) times", text)[1]) < 0.1
-    has_false_loops = any(status.accepted and not world.is_true(status) for status in snapshot.loops)
-    assert "lone loops" in text or not has_false_loops
+    assert all(status.accepted == world.is_true(status) for status in snapshot.loops) and snapshot.doubts == ()
