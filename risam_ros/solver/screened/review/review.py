@@ -35,7 +35,7 @@ _RUN_FOR_A_SLIP, _WITHIN_REACH = 4, 100.0
 _GROWTH_TO_TRY_AGAIN, _MOST_PATIENCE = 1.8, 3.0
 """Of a rejected run that has lost, and of a graph on which the fresh starts have: the first time, and at most."""
 _NATS_PER_LOOP = 0.5
-"""About what a run gains as it grows, so one that lost narrowly is tried again soon."""
+"""About what a run gains as it grows, so one that lost narrowly is tried again soon. The only one gains twice that."""
 _PILE = 0.15
 """Of the accepted loops. When the rejected runs have changed by so many, the fresh starts are made at once."""
 _NATS_TO_REPLACE = 1.0
@@ -104,7 +104,8 @@ class Reviewer:
                 break
             kept = None if kept is None or (run & kept).any() else kept
             deficit = -(yield from self._try(insisted(endings[0].state, run), endings))
-            wait = min((_GROWTH_TO_TRY_AGAIN - 1) * run.sum(), max(deficit / _NATS_PER_LOOP, run.sum() / 8))
+            per_loop = _NATS_PER_LOOP * (2 if rejected < run.sum() else 1)
+            wait = min((_GROWTH_TO_TRY_AGAIN - 1) * run.sum(), max(deficit / per_loop, run.sum() / 8))
             self._tried.update((present.graph.judged[place].id, run.sum() + wait) for place in np.flatnonzero(run))
         return endings
 
