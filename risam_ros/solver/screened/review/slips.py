@@ -26,7 +26,15 @@ that some agree in a way that the model of false loops does not foresee, and tha
 _LENGTHS = (1, 2, 3, 5, 8, 16)
 """In edges."""
 _SIZES = np.array(
-    [[0.1, 0.1, 0.0], [0.5, 0.05, 0.0], [0.1, 0.1, 0.02], [0.1, 0.1, 0.15], [0.02, 0.02, 1.0], [0.6, 0.6, 1.0]]
+    [
+        [0.1, 0.1, 0.0],
+        [0.35, 0.035, 0.0],
+        [0.8, 0.08, 0.0],
+        [0.1, 0.1, 0.02],
+        [0.1, 0.1, 0.15],
+        [0.02, 0.02, 1.0],
+        [0.6, 0.6, 1.0],
+    ]
 )
 """Sigmas of a slip: along the way and across it, as shares of how far the robot can have gone, and of its turn."""
 _ROUGH = 6.0
