@@ -92,7 +92,7 @@ def test_a_piece_on_one_link_is_in_doubt_until_a_second_joins_it():
 
 
 def test_a_rival_map_that_is_about_as_likely_is_a_doubt_until_more_loops_decide():
-    laps = Laps(laps=3).slipped(range(80, 90), 0.2)
+    laps = Laps(1, laps=3).slipped(range(80, 90), 0.2)
     before, after = ([laps.measured(key % 60, key) for key in keys] for keys in (range(62, 80), range(91, 180)))
     played, named = Played(laps, before + after, until=90), []
     for key in range(91, len(laps.truth)):
