@@ -169,9 +169,7 @@ class Rig(NodeProcess):
         ]
         try:
             matching = [publisher for topic, publisher in self.publishers.items() if topic not in unheard]
-            self.wait_for(
-                lambda: all(map(_is_matched, matching)) and len(self.heard["diagnostics"]) > 1
-            )
+            self.wait_for(lambda: all(map(_is_matched, matching)) and len(self.heard["diagnostics"]) > 1)
         except BaseException:
             self.close()
             raise

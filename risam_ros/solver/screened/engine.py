@@ -111,10 +111,16 @@ class ScreenedEngine(Engine):
         candidate = ledger.at_hand(factor_id)
         if inlier is None and not candidate.forced:
             return
-        candidate.forced = inlier is not None
+        was_forced, candidate.forced = candidate.forced, inlier is not None
         ledger.withdraw(candidate)
         if candidate.id in ledger.accepted:
+            was_folded = candidate.id in self._smoother.places.folded
             ledger.evict([candidate])
+            yield from ledger.settle()
+            if was_folded and not inlier and (was_forced or self._gate.has_bent_map(candidate)):
+                # The poses were folded as it had bent them, and true loops may have been rejected for its sake.
+                self._folding.unfold(ledger.unarchive())
+                yield from self._smoother.converge([])
         if inlier:
             ledger.rescale(candidate)
             ledger.postpone(candidate)
@@ -189,6 +195,11 @@ class ScreenedEngine(Engine):
         is_within_reach = len(run) > 1 and self._gate.agree(candidate, None)
         if len(run) > 1 and test.outcome is Outcome.WAITS:
             yield from self._retest(run)
+        elif len(run) > 1 and self._params.graduate and (link := ledger.untested_link(candidate)):
+            # Two that agree outweigh one that nothing has tested, however far that moves the piece.
+            others = [c for c in ledger.recently_parked if c not in run and ledger.untested_link(c) is link]
+            yield from self._overturn([link])
+            yield from self._retest([*others, *run])
         elif len(run) in _GRADUATED_RUNS and is_within_reach and self._params.graduate:
             yield from self._graduate_run(run)
         if candidate.id in ledger.parked:

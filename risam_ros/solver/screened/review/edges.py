@@ -11,7 +11,7 @@ from risam_ros.solver.screened.smoothing.noise import Scales
 from risam_ros.solver.screened.smoothing.skeleton import Skeleton
 
 _FEWEST_STEPS, _MOST_STEPS, _EDGES = 4, 50, 400
-"""A stretch that nothing touches is cut into edges, so that a slip can be placed in it: about so many to a chain."""
+"""A stretch that nothing touches is cut into edges, so that a slip can be placed in it: about so many to a map."""
 BASES = [Scales(*row) for row in np.eye(4)[:, 1:].tolist()]
 
 
@@ -28,12 +28,12 @@ def summed(parts: Matrix, scales: Matrix) -> Matrix:
 
 
 class Edges:
-    """Of one chain, from the first pose that is not folded to the last that is wanted."""
+    """Of one chain, from the first pose that is not folded to the last that is wanted. The map has so many `poses`."""
 
-    def __init__(self, skeleton: Skeleton, wanted: set[int]) -> None:
+    def __init__(self, skeleton: Skeleton, wanted: set[int], poses: int) -> None:
         chain = self.chain = skeleton.chain
         self.skeleton, first = skeleton, skeleton.nodes[0]
-        longest = min(max(len(chain) // _EDGES, _FEWEST_STEPS), _MOST_STEPS)
+        longest = min(max(poses // _EDGES, _FEWEST_STEPS), _MOST_STEPS)
         nodes = [first]
         for a, b in itertools.pairwise([first, *sorted(step for step in wanted if step > first)]):
             pieces = -((a - b) // longest)

@@ -187,7 +187,7 @@ class Graph:
                 wanted[site.chain].add(site.step)
         for slip in ledger.model.slips:
             wanted.get(slip.chain, set()).update((slip.start, slip.end))
-        return [Edges(ledger.smoother.trajectory.skeleton(chain), steps) for chain, steps in wanted.items()]
+        return [Edges(ledger.smoother.trajectory.skeleton(chain), steps, sites.size) for chain, steps in wanted.items()]
 
     def _gather_betweens(self, ledger: Ledger, hung: set[int]) -> None:
         """The ends and the measured poses of the edges and then of the loops, and the loops' noise."""

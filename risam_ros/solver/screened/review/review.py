@@ -187,7 +187,7 @@ def _present(ledger: Ledger) -> State:
     scene = Scene(
         graph,
         Slipping(graph, record.false_runs),
-        Neighbours(graph) if graph.loops else None,
+        Neighbours(graph, ledger) if graph.loops else None,
         is_fixed,
         is_bridge,
     )

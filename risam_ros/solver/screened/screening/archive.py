@@ -40,11 +40,12 @@ class Archive:
         """Raises `KeyError` for an id that is not here."""
         for table in self._tables.values():
             for index in np.flatnonzero(table.rows["id"] == number):
-                row, self.size = table.rows[index], self.size - 1
-                candidate = Candidate.of(_measurement(row), self._odometry)
-                candidate.weight, row["id"] = float(row["weight"]), _TAKEN
-                return candidate
+                return self._take(table.rows[index])
         raise KeyError(number)
+
+    def take_all(self) -> list[Candidate]:
+        tables, self._tables = self._tables.values(), {}
+        return [self._take(row) for table in tables for row in table.rows if row["id"] != _TAKEN]
 
     def ties(self) -> Iterator[Measurement]:
         """The id and the keys of each, with no factor."""
@@ -52,6 +53,12 @@ class Archive:
             rows = table.rows[table.rows["id"] != _TAKEN]
             for number, keys in zip(rows["id"].tolist(), rows["keys"].tolist(), strict=True):
                 yield Measurement(number, None, keys, False)
+
+    def _take(self, row: np.void) -> Candidate:
+        candidate = Candidate.of(_measurement(row), self._odometry)
+        candidate.weight, row["id"] = float(row["weight"]), _TAKEN
+        self.size -= 1
+        return candidate
 
 
 def _measurement(row: np.void) -> Measurement:

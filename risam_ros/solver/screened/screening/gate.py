@@ -1,5 +1,6 @@
 """The test of one measurement against the map, under the model that the last review left. It learns nothing."""
 
+import itertools
 import math
 from collections.abc import Generator, Iterable
 from enum import Enum, auto
@@ -18,7 +19,7 @@ from risam_ros.solver.screened.smoothing.lie import TRANSLATION
 
 from .candidate import OUTLIER_SPREAD, Candidate
 from .ledger import Ledger
-from .loop import FREE_VARIANCE, NEIGHBOURING_STEPS
+from .loop import FREE_VARIANCE, NEIGHBOURING_STEPS, NEIGHBOURS
 
 FITS = 0.999
 """The share of true measurements whose chi-square is taken to fit."""
@@ -77,11 +78,26 @@ class Gate:
         yield from ledger.settle()
         return test
 
+    def has_bent_map(self, candidate: Candidate) -> bool:
+        """Of a loop that has just gone out: whether it misfits now, or a slip nearby may have made room for it."""
+        ends = (candidate.loop.old, candidate.loop.new) if candidate.loop else ()
+        for slip, (chain, step) in itertools.product(self._ledger.model.slips, ends):
+            if slip.chain is chain and slip.start - NEIGHBOURING_STEPS <= step <= slip.end + NEIGHBOURING_STEPS:
+                return True
+        residual = candidate.residual(self._smoother.positions([candidate.measurement]))
+        return _fit(residual, self._noise(candidate))[0] > NARROW * chi2_quantile(FITS, len(residual))
+
     def find_run(self, candidate: Candidate) -> list[Candidate]:
-        """Join a rejected loop to the run of the nearest rejected neighbour that it agrees with."""
+        """Join a rejected loop to the run of the nearest rejected neighbour that it agrees with.
+
+        Where the map is folded, or a new piece is being placed, each loop may be to another of many passes. Those
+        agree through the map, or not at all.
+        """
         if candidate.run is None:
-            others = _neighbours(candidate, (other for other in self._ledger.recently_parked if other is not candidate))
-            partner = next((other for other in others if self.agree(candidate, other)), None)
+            rejected = [other for other in self._ledger.recently_parked if other is not candidate]
+            partner = next((other for other in _neighbours(candidate, rejected) if self.agree(candidate, other)), None)
+            latest = reversed(rejected[-NEIGHBOURS:])
+            partner = partner or next((other for other in latest if self._agree_through_map(candidate, other)), None)
             if partner and partner.run is None:
                 partner.run = [partner]
             candidate.run = partner.run if partner and partner.run else []
@@ -106,7 +122,22 @@ class Gate:
             return other is None
         own_weight = ledger.variance(other) / ledger.drift_variance if other else 0.0
         residual, path = loop.cycle(other.loop if other else None, own_weight)
-        return _fit(residual, ledger.drift_variance * path + self._noise(candidate))[0] < agreement_limit(len(residual))
+        return self._closes(candidate, residual, path)
+
+    def _agree_through_map(self, candidate: Candidate, other: Candidate) -> bool:
+        ledger, loop, rival = self._ledger, candidate.loop, other.loop
+        if not (loop and rival and loop.follows(rival)) or loop.steps_to(rival) <= NEIGHBOURING_STEPS:
+            return False
+        is_folded = all(self._smoother.places.holds(each.old.key) for each in (loop, rival))
+        if not (is_folded or ledger.untested_link(candidate)):
+            return False
+        old, rival_old = (self._smoother.trajectory.at(each.old.key, roughly=True) for each in (loop, rival))
+        own_weight = ledger.variance(other) / ledger.drift_variance
+        return self._closes(candidate, *loop.cycle_through_map(rival, old, rival_old, own_weight))
+
+    def _closes(self, candidate: Candidate, residual: Matrix, path: Matrix) -> bool:
+        covariance = self._ledger.drift_variance * path + self._noise(candidate)
+        return _fit(residual, covariance)[0] < agreement_limit(len(residual))
 
     def _accept_plainly(
         self, candidate: Candidate, prior: float, residual: Matrix, noise: Matrix, drift: Matrix
@@ -272,7 +303,7 @@ def _neighbours(candidate: Candidate, others: Iterable[Candidate]) -> list[Candi
         for other in others
         if other.loop and (steps := loop.steps_to(other.loop)) <= NEIGHBOURING_STEPS
     ]
-    return [other for _, _, other in sorted(near)[:3]]
+    return [other for _, _, other in sorted(near)[:NEIGHBOURS]]
 
 
 def _axes(candidate: Candidate, residual: Matrix) -> Indices:

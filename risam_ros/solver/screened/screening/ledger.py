@@ -59,6 +59,12 @@ class Ledger:
         self.smoother.places.folded[number] = self.accepted[number].weighted()
         return self.accepted[number]
 
+    def untested_link(self, candidate: Candidate) -> Candidate | None:
+        """The one loop that ties together the pieces that this one is on, unless the user has set it."""
+        bridges = self.pieces.bridges_between(candidate.measurement) if candidate.loop else []
+        link = self.accepted.get(bridges[0]) if len(bridges) == 1 else None
+        return link if link and link.loop and not link.forced else None
+
     def rescale(self, candidate: Candidate) -> None:
         """Give it the noise that has been learnt, where its own is only assumed."""
         if candidate.is_assumed:
@@ -171,7 +177,9 @@ class Ledger:
                 self.recently_accepted.remove(candidate)
         if joined_pieces:
             judged = (candidate.measurement for candidate in self.accepted.values())
-            self.pieces = Pieces(self.smoother.odometry, [*self._trusted, *self.archive.ties(), *judged])
+            ties = [*self._trusted, *self.archive.ties(), *judged]
+            self.pieces = Pieces(self.smoother.odometry, ties)
+            self.smoother.regroup([*ties, *self._postponed, *self.stand_ins.values()])
             for number in self.pieces.bridges:
                 if number in self.verdicts and not (link := self.at_hand(number)).forced:
                     self._announce(link, True, Reason.UNTESTED)
@@ -208,6 +216,15 @@ class Ledger:
             del places.folded[number]
         for candidate in [c for c in self.parked.values() if all(map(places.holds, c.measurement.keys))]:
             self.bar(candidate, self.verdicts[candidate.id].reason)
+
+    def unarchive(self) -> list[Measurement]:
+        """Open to review all that folding has closed. Returns the accepted ones, which the tree lacks."""
+        restored = self.archive.take_all()
+        self.accepted.update((candidate.id, candidate) for candidate in restored)
+        for candidate in list(self.barred.values()):
+            if (reason := self.verdicts[candidate.id].reason) not in (Reason.FORCED, Reason.MISSTATED):
+                self.park(candidate, reason)
+        return [*self.smoother.places.folded.values(), *(candidate.weighted() for candidate in restored)]
 
     def _announce(self, candidate: Candidate, accepted: bool, reason: Reason) -> None:
         standing = self.verdicts.get(candidate.id)

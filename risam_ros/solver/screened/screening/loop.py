@@ -19,6 +19,8 @@ from risam_ros.solver.screened.smoothing.skeleton import BETWEEN
 
 NEIGHBOURING_STEPS = 100
 """Two loops are neighbours if no more odometry than this closes a cycle through both."""
+NEIGHBOURS = 3
+"""How many of the nearest a loop is compared with."""
 _LEAST_SPREAD_M2 = 25.0
 """However small the map, a front end that is wrong can be wrong by a few metres."""
 FREE_VARIANCE = 1e6
@@ -77,6 +79,23 @@ class Loop:
         covariance = across.dot(self.old.drift_to(other.old)).dot(across.T) + self.new.drift_to(other.new)
         covariance += own_weight * own.dot(other.covariance).dot(own.T)
         return self.residual(old, gap.compose(new)), to_residual.dot(covariance).dot(to_residual.T)
+
+    def follows(self, other: Loop) -> bool:
+        """Whether the two were made soon after each other, whichever passes their older ends are of."""
+        return self.new.chain is other.new.chain and abs(self.new.step - other.new.step) <= NEIGHBOURING_STEPS
+
+    def cycle_through_map(
+        self, other: Loop, map_from_old: GtsamPose, map_from_other_old: GtsamPose, own_weight: float
+    ) -> tuple[Matrix, Matrix]:
+        """As `cycle`, with the map in place of the odometry between the older ends.
+
+        Those are as far apart as the newer ends, so the map is taken to be as good there as the odometry is here.
+        """
+        new, other_new = self.new.reckoned, other.new.reckoned
+        gap = map_from_other_old.compose(other.measured).compose(other_new.inverse())
+        own, to_residual = other_new.AdjointMap(), new.inverse().AdjointMap()
+        covariance = 2 * self.new.drift_to(other.new) + own_weight * own.dot(other.covariance).dot(own.T)
+        return self.residual(map_from_old, gap.compose(new)), to_residual.dot(covariance).dot(to_residual.T)
 
 
 def given_covariance(measurement: Measurement) -> Matrix:

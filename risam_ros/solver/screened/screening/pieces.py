@@ -27,6 +27,13 @@ class Pieces:
         """A key for each connected part that it is on."""
         return self._components.roots(self._pieces(measurement))
 
+    def bridges_between(self, measurement: Measurement) -> list[int]:
+        """Those that it would test."""
+        first, *others = self._pieces(measurement)
+        if not self.bridges or len(others) != 1 or self.are_apart(measurement):
+            return []
+        return [number for number in self._path(first, others[0]) if number in self.bridges]
+
     def join(self, measurement: Measurement) -> set[int]:
         """Returns the ids that were bridges until now."""
         first, *others = pieces = self._pieces(measurement)

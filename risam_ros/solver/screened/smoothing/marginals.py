@@ -12,6 +12,15 @@ from .tree import Tree
 
 def marginal_covariance(smoother: Smoother, key: int) -> Matrix | None:
     """None if the measurements do not determine it."""
+    covariance = _given_anchors(smoother, key)
+    if covariance is not None and (hidden := smoother.anchors.hidden_variance(key)):
+        root, variance = hidden
+        carry = smoother.trajectory.at(key).between(smoother.trajectory.at(root)).AdjointMap()
+        covariance = covariance + variance * carry @ carry.T
+    return covariance
+
+
+def _given_anchors(smoother: Smoother, key: int) -> Matrix | None:
     tree = smoother.whole_tree()
     steps = []  # A branch may leave a dead-reckoned pose of another chain.
     while key not in tree and key not in smoother.trajectory.loose:

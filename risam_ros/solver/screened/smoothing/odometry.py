@@ -22,6 +22,8 @@ _ROUNDED_UP = {dim: 1 + 1e-14 * np.eye(dim) for dim in (3, 6)}
 _HINT = np.dtype([("assumed", "?", 3), ("up", "f8", 3), ("duration_s", "f4"), ("is_pause", "?")])
 _STRIDE = 16
 _KEPT_STEPS = 128
+_UNUSUAL = 5.0**2
+"""Times the usual variance. Such a step, as over a gap in the odometry, keeps its own when it is folded."""
 AT_ONCE = 4096
 """Poses that are worked on together, which bounds the size of temporary arrays."""
 
@@ -52,6 +54,7 @@ class Chain:
         self._reckoned = GrowingArray(("f8", self.tip.matrix().shape))
         self._covariances = GrowingArray(("f8", (self.dim, self.dim)))
         self._hints = GrowingArray(_HINT)
+        self._unusual: dict[int, tuple[Matrix, np.void]] = {}  # The far noisier steps of those that were coarsened.
         self._first_kept = 0  # The pose at which `_covariances`, `_hints` and `_drift` begin.
         self._drift, self._coarse_drift = (_grown_from(np.zeros((1, self.dim, self.dim))) for _ in range(2))
         self._position = self._centre = (0.0, 0.0, 0.0)
@@ -72,7 +75,7 @@ class Chain:
     def hints(self, steps: Indices) -> np.ndarray:
         """For each of these steps, the fields of its `Hint`."""
         self._pad_hints(len(self))
-        return self._hints.rows[np.maximum(steps - self._first_kept, 0)]
+        return self._of_steps(self._hints, steps, 1)
 
     def append(self, key: int, step: Measurement) -> None:
         """Add the pose at `key`. `step` may point either way."""
@@ -106,7 +109,7 @@ class Chain:
 
     def covariances(self, steps: Indices, scales: Scales | None = None) -> Matrix:
         """As the map weighs these steps, or as it would with other `scales` and no slack. `steps` must ascend."""
-        covariances, has_slack = self._covariances.rows[np.maximum(steps - self._first_kept, 0)], scales is None
+        covariances, has_slack = self._of_steps(self._covariances, steps, 0), scales is None
         scales = scales or self.scales
         if scales != AS_GIVEN:
             hints = self.hints(steps)
@@ -137,7 +140,7 @@ class Chain:
         self._drift = _grown_from(self._coarse_drift.rows[-1:])
 
     def coarsen(self, before: int) -> None:
-        """Save the memory of the steps before this one. From now on each has the covariance that was usual."""
+        """Save the memory of the steps before this one. From now on most have the covariance that was usual."""
         if (count := before // _STRIDE * _STRIDE - self._first_kept) <= 0:
             return
         self._sum_drift_to(before)
@@ -145,10 +148,20 @@ class Chain:
         self._pad_hints(len(self))
         covariances, hints = self._covariances.rows, self._hints.rows
         usual = 1 + covariances[1 : count + 1].trace(axis1=1, axis2=2).argsort()[count // 2]
+        variances = covariances[: count + 1].diagonal(0, 1, 2)
+        for row in 1 + np.flatnonzero((variances[1:] > _UNUSUAL * variances[usual]).any(axis=1)):
+            self._unusual[self._first_kept + int(row)] = covariances[row].copy(), hints[row].copy()
         covariances[count], hints[count] = covariances[usual], hints[usual]
         self._covariances, self._hints = _grown_from(covariances[count:]), _grown_from(hints[count:])
         self._drift = _grown_from(self._drift.rows[count:])
         self._first_kept += count
+
+    def _of_steps(self, kept: GrowingArray, steps: Indices, field: int) -> np.ndarray:
+        rows = kept.rows[np.maximum(steps - self._first_kept, 0)]
+        for row in np.flatnonzero(steps <= self._first_kept) if self._unusual else ():
+            if steps[row] in self._unusual:
+                rows[row] = self._unusual[steps[row]][field]
+        return np.asarray(rows)
 
     def _sum_drift_to(self, index: int) -> None:
         while (done := self._first_kept + len(self._drift)) <= index:

@@ -30,14 +30,23 @@ _RELATIVE_ROUNDING = 1e-9
 class Places:
     def __init__(self, odometry: Chains, ids: Iterator[int]) -> None:
         self._sites, self._ids = odometry.sites, ids
+        self.clear()
+
+    def clear(self) -> None:
         self.keys: list[int] = []
         self.folded: dict[int, Measurement] = {}
         """The caller's measurements that are part of a merged factor, by id."""
-        self.tethered: set[int] = set()
-        """The folded poses that are variables for now."""
+        self.links: list[Measurement] = []
+        """Likewise the known inliers that are no steps of a chain."""
+        self.tethered: dict[int, int] = {}
+        """The folded poses that are variables for now, each with the id of its tether."""
         self._numbers: dict[Chain, GrowingArray] = {}  # Of each folded pose's place.
         self._offsets: dict[Chain, GrowingArray] = {}  # They are short, so single precision is ample.
         self._merged: dict[tuple[int, int], Measurement] = {}
+
+    def made(self) -> set[int]:
+        """The ids of the merged factors and the tethers."""
+        return {*self.tethered.values(), *(m.id for m in self._merged.values())}
 
     def count(self, chain: Chain) -> int:
         """How many of a chain's first poses are folded."""
@@ -60,19 +69,18 @@ class Places:
 
     def tether(self, key: int) -> Measurement:
         """The factor that makes a folded pose a variable again. It is as loose as the odometry to its place."""
-        self.tethered.add(key)
+        number = self.tethered[key] = next(self._ids)
         (chain, index), (place, offset) = self._sites[key], self.place_of(key)
         noise = gtsam.noiseModel.Gaussian.Covariance(_RADIUS_STEPS * chain.covariances(np.array([index]))[0], False)
-        return Measurement(
-            next(self._ids), BETWEEN[chain.kind](place, key, lie.to_pose(offset), noise), [place, key], True
-        )
+        return Measurement(number, BETWEEN[chain.kind](place, key, lie.to_pose(offset), noise), [place, key], True)
 
     def choose(
-        self, chain: Chain, poses: Matrix, known: Matrix, kept: set[int], loop_ends: Sequence[int]
+        self, chain: Chain, poses: Matrix, known: Matrix, own: Indices, kept: set[int], loop_ends: Sequence[int]
     ) -> tuple[Indices, list[int]]:
         """Find a place for each of a chain's next `poses`. Returns the number of each, and the keys of new places.
 
-        `known` are the poses of the places so far. The keys in `kept` must remain variables.
+        `known` are the poses of the places so far, and `own` the numbers of those in the chain's piece of the map. The
+        keys in `kept` must remain variables.
         """
         first, points = self.count(chain), poses[:, :-1, -1]
         indices, radius = first + np.arange(len(poses)), _RADIUS_STEPS * usual_step_m(chain)
@@ -80,8 +88,9 @@ class Places:
         after = ends.searchsorted(indices)
         is_tied = np.minimum(ends[after] - indices, indices - ends[after - 1]) <= _TIED_STEPS
         distances, numbers = np.full(len(poses), np.inf), np.zeros(len(poses), np.int64)
-        if len(known):
-            distances[is_tied], numbers[is_tied] = cKDTree(known[:, :-1, -1]).query(points[is_tied])
+        if len(own):
+            distances[is_tied], nearest = cKDTree(known[own, :-1, -1]).query(points[is_tied])
+            numbers[is_tied] = own[nearest]
         new: list[int] = []
         for row, key in enumerate(chain.keys[first : first + len(poses)]):
             if distances[row] > radius or key in kept:

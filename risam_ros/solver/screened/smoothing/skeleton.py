@@ -87,6 +87,11 @@ class Skeleton:
         del self.nodes[:at]
         return dropped
 
+    def prepend(self, nodes: list[int]) -> list[Measurement]:
+        """The opposite: begin at the chain's first pose, with these nodes after it up to the present first."""
+        self.nodes.insert(0, 0)
+        return self.link(0, nodes)
+
     def compounded(self, starts: Indices, ends: Indices, scales: Scales | None = None) -> Matrix:
         """The covariance of each end seen from its start, in the frame of the end."""
         return np.concatenate(

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import gtsam
-import numpy as np
 
 from risam_ros.solver.engine import Measurement
 from risam_ros.solver.gtsam_errors import GTSAM_ERRORS
 from risam_ros.solver.variables import factor_graph, pack
 
+from .anchors import Anchors
 from .lie import POSES
 from .odometry import Chain, Chains
 from .ordering import LoopOrdering
@@ -19,8 +19,6 @@ from .trajectory import Trajectory
 from .tree import Tree
 from .window import Window
 
-_FIRST_ANCHOR_SIGMA, _ANCHOR_SIGMA = 1e2, 1e4
-"""Of the priors that hold loose variables. When two pieces are joined, the later one is the one to move."""
 _COARSEST = 0.02
 """Metres or radians. However noisy the measurements, the linear model's error is kept below about this."""
 _SMALL_TREE = 100
@@ -48,6 +46,7 @@ class Smoother:
         self._window = Window(self.odometry, self.tree)
         self.places = Places(self.odometry, self.tree.own_ids)
         self.trajectory = Trajectory(self.odometry, self.tree, self._window, self.places)
+        self.anchors = Anchors(self.odometry, self.tree)
         self._ordering = LoopOrdering(self.odometry, self.tree)
         self._updates = 0  # Since the last relinearisation.
         self._strict_left: float = _MOST_STRICT
@@ -100,16 +99,19 @@ class Smoother:
         if self.tree.update([*needed, *add], values, [*outdated, *remove], order, relinearize):
             self._ordering.forget()
 
-    def replace(self, values: gtsam.Values, add: Sequence[Measurement] = (), remove: Iterable[int] = ()) -> None:
-        """Start the tree again from a batch solution. An added measurement takes the place of any with its id."""
-        measurements = self.tree.measurements.copy()
-        for number in remove:
-            del measurements[number]
-        measurements.update((m.id, m) for m in add)
-        self.restart(measurements.values(), values)
+    def regroup(self, ties: Iterable[Measurement]) -> None:
+        """Hold each piece that has come loose. `ties` are all that is in, but for the chains' own steps."""
+        if roots := self.anchors.regroup(ties):
+            self._window.thaw()
+            self.trajectory.invalidate()
+            new, old = self.anchors.renewed(roots, pack({root: self.trajectory.at(root) for root in roots}))
+            self.tree.update(new, gtsam.Values(), old, [roots], False)
 
     def remodel(self, add: Sequence[Measurement], remove: Iterable[int], move: Callable[[gtsam.Values], None]) -> None:
-        """Weigh the odometry afresh, and start again from where `move` puts the variables. The rest is as `replace`."""
+        """Weigh the odometry afresh, and start again from where `move` puts the variables.
+
+        An added measurement takes the place of any with its id.
+        """
         self._window.thaw()
         if missing := [key for m in add for key in m.keys if key not in self.tree]:
             self.change(touch=missing)
@@ -125,6 +127,9 @@ class Smoother:
                     del measurements[edge.id]
                 measurements.update((edge.id, edge) for edge in skeleton.link(skeleton.nodes[0], nodes))
         move(values)
+        for new, old in zip(*self.anchors.renewed(self.anchors.give_way(add), values), strict=True):
+            del measurements[old.id]
+            measurements[new.id] = new
         self.restart(measurements.values(), values)
 
     def moved_far(self, before: dict[int, Any]) -> bool:
@@ -160,9 +165,10 @@ class Smoother:
         yield
         graph = factor_graph(m.factor for m in self.tree.measurements.values())
         try:
-            self.replace(gtsam.LevenbergMarquardtOptimizer(graph, self.tree.estimate()).optimize())
+            values = gtsam.LevenbergMarquardtOptimizer(graph, self.tree.estimate()).optimize()
         except GTSAM_ERRORS:
             return
+        self.restart(self.tree.measurements.values(), values)
 
     def thaw(self) -> None:
         self._window.thaw()
@@ -219,25 +225,18 @@ class Smoother:
             (chain, start, trajectory.skeleton(chain).divide(start, sorted(new), loops, self.real_drift_share))
             for (chain, start), new in stretches.items()
         ]
-        needed, outdated = self._anchors(loose, values, add) if loose else [], []
+        needed, outdated = self.anchors.new(loose, values, add, next(iter(trajectory.kinds))) if loose else [], []
         for chain, _, nodes in plans:
             split = trajectory.skeleton(chain).edges.get(nodes[-1])
             outdated += [split] if split else []
             trajectory.insert(chain, nodes[:-1] if split else nodes, values)
+        if roots := self.anchors.give_way(add):
+            weak, firm = self.anchors.renewed(roots, pack({root: trajectory.at(root) for root in roots}))
+            unused = {m.id for m in firm if m.id not in self.tree.measurements}
+            needed = [*(m for m in needed if m.id not in unused), *weak]
+            outdated += [m for m in firm if m.id not in unused]
         for chain, start, nodes in plans:
             needed += trajectory.skeleton(chain).link(start, nodes)
         for key in loose:
             del trajectory.loose[key]
         return needed + tethers, outdated, values
-
-    def _anchors(self, keys: list[int], values: gtsam.Values, add: Sequence[Measurement]) -> list[Measurement]:
-        """Priors too weak to bend anything, for the variables that no trusted prior holds by itself."""
-        held = set()
-        for m in add:
-            if m.trusted and len(m.keys) == 1 and values.exists(m.keys[0]):
-                jacobian = m.factor.linearize(values).jacobian()[0]
-                if np.linalg.matrix_rank(jacobian) == jacobian.shape[1]:
-                    held.add(m.keys[0])
-        first = next(iter(self.trajectory.kinds))
-        sigmas = {key: _FIRST_ANCHOR_SIGMA if key == first else _ANCHOR_SIGMA for key in keys if key not in held}
-        return [self.tree.prior_at(values, key, sigma) for key, sigma in sigmas.items()]

@@ -21,7 +21,7 @@ def seen(a, b, rng=None):
 @pytest.fixture
 def patrol(monkeypatch):
     """The solver after many laps, the true factors, and the ids of the true loops and of the false ones."""
-    for name, value in {"_LARGE_TREE": 150, "_NEW_VARIABLES": 100, "_KEPT_STEPS": 60}.items():
+    for name, value in {"_LARGE_TREE": 210, "_NEW_FACTORS": 140, "_KEPT_STEPS": 60}.items():
         monkeypatch.setattr(folding, name, value)
     rng, solver, true, false = np.random.default_rng(0), corridor(1), [], []
     factors = [gtsam.PriorFactorPose2(0, gtsam.Pose2(), NOISE)]
