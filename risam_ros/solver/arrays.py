@@ -22,6 +22,9 @@ class GrowingArray:
     def __len__(self) -> int:
         return self._size
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_room": self.rows, "_size": self._size}
+
     @property
     def rows(self) -> NDArray[Any]:
         return self._room[: self._size]

@@ -8,6 +8,7 @@ import numpy as np
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.inputs import Fix
 from risam_ros.solver.compat import point_jacobians
+from risam_ros.solver.recipes import recipe
 
 DEFAULT_SIGMAS_M = (2.0, 2.0, 4.0)
 """East, north and up, for a fix that states no usable covariance: a receiver without corrections."""
@@ -45,6 +46,7 @@ def covariance_of(fix: Fix, size: int) -> Matrix:
     return covariance
 
 
+@recipe
 def fix_factor(
     ground_key: int, body_key: int, antenna: Matrix, measured: Matrix, covariance: Matrix, wander: dict[int, Matrix]
 ) -> gtsam.CustomFactor:
@@ -71,6 +73,7 @@ def fix_factor(
     return gtsam.CustomFactor(noise, [ground_key, body_key, *wander], error)
 
 
+@recipe
 def level_factor(ground_key: int, up: Matrix, noise: gtsam.noiseModel.Base) -> gtsam.CustomFactor:
     """The direction `up` of the solver's frame is vertical. The error is the tilt about two axes, in radians."""
 
@@ -83,6 +86,7 @@ def level_factor(ground_key: int, up: Matrix, noise: gtsam.noiseModel.Base) -> g
     return gtsam.CustomFactor(noise, [ground_key], error)
 
 
+@recipe
 def roll_factor(ground_key: int, body_key: int, sideways: Matrix, sigma: float) -> gtsam.CustomFactor:
     """The unit vector `sideways` on the body is horizontal."""
 

@@ -12,6 +12,7 @@ import gtsam
 import numpy as np
 
 from risam_ros.mapping.model.geometry import Matrix
+from risam_ros.solver.recipes import recipe
 
 from .steps import Trust
 
@@ -51,6 +52,7 @@ class Wander:
         return Trust(_sum_factor(weights, self._size, math.sqrt(1 - kept**2)), values)
 
 
+@recipe
 def _sum_factor(weights: dict[int, float], size: int, sigma: float) -> gtsam.CustomFactor:
     """The weighted sum of these vectors is zero."""
 

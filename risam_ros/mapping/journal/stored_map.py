@@ -7,7 +7,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +75,12 @@ class StoredMap:
         return self._aggregate("count(*)", self.last_seq, f"AND kind IN ({_marks(names)})", names)
 
     def crc_sum_until(self, last_seq: int) -> int:
-        return self._aggregate("sum(crc)", last_seq)
+        return self.crc_sum - self.after(last_seq).crc_sum
+
+    def after(self, last_seq: int) -> StoredMap:
+        """The rows that follow that one."""
+        rest = replace(self, first_seq=last_seq + 1)
+        return replace(rest, crc_sum=rest._aggregate("sum(crc)", self.last_seq))
 
     def verify(self) -> None:
         """Raises if a record's checksum is wrong. Several times quicker than reading the records."""

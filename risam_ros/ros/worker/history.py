@@ -22,6 +22,9 @@ class Past:
 
     def __iter__(self) -> Iterator[Record]:
         yield from self.stored.records(SolverRecord) if self.stored else ()
+        yield from self.unstored()
+
+    def unstored(self) -> Iterator[Record]:
         for data in map(zlib.decompress, self.packed):
             file = io.BytesIO(data)
             while file.tell() < len(data):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from risam_ros.mapping import Datum, LoopStatus, Notice, Pose, Status
+from risam_ros.mapping.journal.stored_map import StoredMap
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.results import Outline
 
@@ -25,6 +26,15 @@ class Start:
     set_aside: frozenset[Place] = frozenset()
     is_careful: bool = False
     """The last worker failed, so this one sends `Solving` around each turn of work on the past."""
+    journal: Path | None = None
+    """Beside which the worker keeps its checkpoint."""
+
+
+@dataclass(frozen=True)
+class Journalled:
+    """Follows a list's records when the journal holds all that the worker has been sent of the map, and no more."""
+
+    stored: StoredMap
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from risam_ros.mapping.model.records import Record, SolverRecord
 from risam_ros.solver.compat import OWN_PROCESS_GROUP, run_module
 
 from .history import History
-from .protocol import Failed, Place, Progress, Save, Saved, Solving, Start, WantCovariance
+from .protocol import Failed, Journalled, Place, Progress, Save, Saved, Solving, Start, WantCovariance
 
 _LONGEST_PAUSE_S, _CLEANING_UP_S = 10.0, 2.0
 _CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)
@@ -41,6 +41,7 @@ class Supervisor:
         self._settings, self._on_progress, self._say = settings, on_progress, say
         self._lock = threading.Lock()
         self._history = History(journalled)
+        self._journal = None if journalled is None else journalled.path
         self._sent = self._briefed = self._history.size
         self._outbox: SimpleQueue[bytes | None] = SimpleQueue()
         self._saves: dict[int, tuple[bytes, Future[Saved]]] = {}
@@ -92,7 +93,7 @@ class Supervisor:
         batch: list[Record] = [record for record in records if isinstance(record, SolverRecord)]
         if not batch:
             return
-        data = pickle.dumps(batch)
+        data = pickle.dumps([*batch, Journalled(stored)] if stored else batch)
         with self._lock:
             self._history.add(batch, data, stored)
             self._sent += len(batch)
@@ -170,7 +171,9 @@ class Supervisor:
     def _briefing(self) -> SimpleQueue[bytes | None]:
         settings, outbox = self._settings, SimpleQueue[bytes | None]()
         past, quarantine, set_aside = self._history.past(), frozenset(self._quarantine), frozenset(self._set_aside)
-        start = Start(settings.budget_ms, settings.publish_period, quarantine, past, set_aside, self.failures > 0)
+        start = Start(
+            settings.budget_ms, settings.publish_period, quarantine, past, set_aside, self.failures > 0, self._journal
+        )
         outbox.put(pickle.dumps(start))
         if self._wanted.is_wanted:
             outbox.put(pickle.dumps(self._wanted))

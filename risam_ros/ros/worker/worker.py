@@ -8,6 +8,7 @@ import sys
 import time
 import traceback
 from collections import deque
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import chain, islice
 from multiprocessing.connection import Connection
@@ -15,11 +16,13 @@ from typing import Any
 
 from risam_ros import RisamError
 from risam_ros.mapping.model.geometry import Matrix
-from risam_ros.mapping.model.records import NewMap, Record
+from risam_ros.mapping.model.notices import Notices
+from risam_ros.mapping.model.records import NewMap, Record, SolverRecord
 from risam_ros.mapping.model.results import Outline
 from risam_ros.mapping.solving.estimator import Estimator
 
-from .protocol import Failed, Progress, Save, Saved, Solving, Start, WantCovariance
+from .checkpoints import Checkpoints
+from .protocol import Failed, Journalled, Progress, Save, Saved, Solving, Start, WantCovariance
 from .set_aside import described, stand_in_for
 
 _PR_SET_PDEATHSIG = 1
@@ -30,6 +33,8 @@ _POSES_PER_S = 10_000
 """A long path is published less often, so that publishing costs no more as the map grows."""
 _MOST_UNSOLVED = 1000
 """No more records than this are unpacked ahead of the solver. The rest wait in the journal, or in the pipe."""
+_TOLD_AT_ONCE = 100
+"""Verdicts of the past in one report, so that a new one does not wait for a day's to be published again."""
 _MOST_INTERRUPTIONS = 3
 """How often in a row a long path may be put off for a message that has come, which may be a loop to judge."""
 
@@ -47,9 +52,8 @@ class Worker:
         self._connection, self._start = connection, start
         self.estimator = Estimator(NewMap(0, "", False, 0))
         self._inbox: deque[Any] = deque()
-        self._past = chain(start.past, [CaughtUp()])
         self._taken = self._outline_size = self._interruptions = 0
-        self._caught_up = self._wants_covariance = False
+        self._caught_up = self._wants_covariance = self._is_paper = False
         self._position = 0
         self._solving = Solving(None)
         self._outlined: tuple[int, int] | None = None
@@ -57,6 +61,22 @@ class Worker:
         self._turns_ms: deque[float] = deque(maxlen=200)
         self._overruns = 0
         self._covariance: tuple[int, Matrix | None] | None = None
+        self._notices = Notices()
+        self._untold: deque[int] = deque()  # The ids of the past whose verdicts this worker has yet to report.
+        # A checkpoint would hide which records were left out, and why.
+        is_whole = not (start.quarantine or start.set_aside)
+        self._checkpoints = Checkpoints(start.journal, self._notices.add) if start.journal and is_whole else None
+        self._past = chain(self._resume(), start.past.unstored(), [CaughtUp()])
+
+    def _resume(self) -> Iterable[Record | Journalled]:
+        """Take up the checkpoint, unless it may be what made the last worker fail. Returns what it lacks."""
+        if not (stored := self._start.past.stored):
+            return ()
+        rest = stored
+        if self._checkpoints and not self._start.is_careful and (found := self._checkpoints.resume(stored)):
+            self.estimator, self._position, rest = found
+            self._taken = self._position + 1
+        return chain(rest.records(SolverRecord), [Journalled(stored)])
 
     def run(self) -> None:
         while True:
@@ -90,7 +110,8 @@ class Worker:
 
     def _receive(self) -> None:
         self._inbox.extend(islice(self._past, self._room))
-        timeout = 0.0 if self._busy else self._until_outline() if self._unpublished and self._caught_up else None
+        timeout = self._until_outline() if self._unpublished and self._caught_up else None
+        timeout = 0.0 if self._busy else _REPORT_PERIOD_S if self._untold else timeout
         while self._room and self._connection.poll(timeout):
             message, timeout = self._connection.recv(), 0.0
             self._inbox.extend(message if isinstance(message, list) else [message])
@@ -98,24 +119,42 @@ class Worker:
     def _take(self) -> None:
         """Pass records on, up to the first item that has to wait for all before it to be solved."""
         while self._inbox:
-            if self.estimator.backlog and (self._is_careful or isinstance(self._inbox[0], NewMap | CaughtUp | Save)):
+            if self.estimator.backlog and self._has_to_wait(self._inbox[0]):
                 return
             item = self._inbox.popleft()
-            if isinstance(item, Save):
+            if isinstance(item, Journalled):
+                if self._checkpoints and self._is_checkpoint_due:
+                    self._report()  # No verdict waits for the writing.
+                    self._checkpoints.write(self.estimator, self._position, item.stored)
+            elif isinstance(item, Save):
                 self._connection.send(self._save(item))
             elif isinstance(item, WantCovariance):
                 self._wants_covariance, self._outlined = item.is_wanted, None
             elif isinstance(item, CaughtUp):
                 self._caught_up = True
                 self.estimator.status_table.take_news()
-                self._report(everything=True)
+                self._untold = deque(self.estimator.status_table.statuses)
+                self._report()
             else:
                 if isinstance(item, NewMap):
                     self._report()
+                    if self._checkpoints and self._caught_up:
+                        self._checkpoints.discard()
                     self.estimator, self._position = Estimator(item, self._start.quarantine), 0
+                    self._untold.clear()
+                    self._is_paper = item.algorithm == "paper"
                 else:
                     self._pass_on(item)
                 self._taken += 1
+
+    def _has_to_wait(self, item: Any) -> bool:
+        is_for_checkpoint = isinstance(item, Journalled) and self._is_checkpoint_due
+        return self._is_careful or is_for_checkpoint or isinstance(item, NewMap | CaughtUp | Save)
+
+    @property
+    def _is_checkpoint_due(self) -> bool:
+        """The paper's algorithm keeps a tree that cannot be stored."""
+        return self._checkpoints is not None and self._checkpoints.is_due and not self._is_paper
 
     def _pass_on(self, record: Record) -> None:
         self._position += 1
@@ -125,12 +164,14 @@ class Worker:
         self.estimator.extend(stand_in_for(record) if place in self._start.set_aside else [record])
 
     def _work(self) -> None:
-        began = time.perf_counter()
+        began, began_cpu_s = time.perf_counter(), time.process_time()
         if self._is_careful:
             self._connection.send(self._solving)
         self.estimator.work(self._start.budget_ms)
         if self._is_careful:
             self._connection.send(Solving(None))
+        if self._checkpoints:
+            self._checkpoints.note_work(time.process_time() - began_cpu_s)
         self._turns_ms.append(1e3 * (time.perf_counter() - began))
         # Any turn that uses up its budget ends a little past it.
         self._overruns += self._turns_ms[-1] > 1.1 * self._start.budget_ms + 1
@@ -157,21 +198,21 @@ class Worker:
     def _is_outline_due(self) -> bool:
         return self._caught_up and self._unpublished and not self._until_outline()
 
-    def _report(self, everything: bool = False) -> None:
+    def _report(self) -> None:
         """Verdicts and the correction do not wait for a long path to be copied out."""
         if self._outline_took > _REPORT_PERIOD_S and self._is_outline_due:
-            self._send_progress(None, everything)
-            everything = False
-        self._send_progress(self._outline() if self._is_outline_due else None, everything)
+            self._send_progress(None)
+        self._send_progress(self._outline() if self._is_outline_due else None)
 
-    def _send_progress(self, outline: Outline | None, everything: bool) -> None:
+    def _send_progress(self, outline: Outline | None) -> None:
         estimator = self.estimator
-        news = list(estimator.status_table.statuses.values()) if everything else estimator.status_table.take_news()
+        news, untold = estimator.status_table.take_news(), self._untold
+        news += [estimator.status_table.statuses[untold.popleft()] for _ in range(min(len(untold), _TOLD_AT_ONCE))]
         turns = self._turns_ms or [0.0]
         progress = Progress(
             map_number=estimator.number,
             records_done=self._taken - estimator.backlog,
-            unpublished=self._unpublished,
+            unpublished=self._unpublished or bool(untold),
             is_caught_up=self._caught_up,
             keyframes=estimator.size,
             counts=estimator.status_table.counts,
@@ -186,7 +227,7 @@ class Worker:
             statuses=news if self._caught_up else [],
             outline=outline,
             datum=estimator.georeference.datum,
-            notices=estimator.notices.take(),
+            notices=self._notices.take() + estimator.notices.take(),
             doubts=estimator.doubts,
             notes=estimator.notes + estimator.tags.warnings,
             learnt=estimator.learnt,

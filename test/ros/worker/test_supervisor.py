@@ -7,6 +7,7 @@ from mapping.robot import odometry, true_loops
 
 from risam_ros.mapping import Settings, Status
 from risam_ros.mapping.building.builder import GraphBuilder
+from risam_ros.mapping.journal.database import Journal
 from risam_ros.ros.worker.supervisor import Supervisor
 
 SITE = """
@@ -52,6 +53,56 @@ def test_records_that_stop_every_worker_are_set_aside_by_name_and_the_rest_are_s
         assert (supervisor.set_aside, supervisor.failures, supervisor.rebuilt) == (2, 0, 1)
     keyframe, override = (notice.text for notice in said if "made without" in notice.text)
     assert "keyframe at 1036.000 s" in keyframe and "bad override" in override and "override of id 3" in override
+
+
+EAGER = """
+import sys
+
+if "worker" in " ".join(sys.orig_argv):
+    from risam_ros.mapping.solving.estimator import Estimator
+    from risam_ros.ros.worker import checkpoints
+
+    checkpoints.LEAST_WORK_S, solve = 0, Estimator._solve
+
+    def counted(self, record):
+        with open(__file__ + ".solved", "a") as file:
+            file.write(".")
+        yield from solve(self, record)
+
+    Estimator._solve = counted
+"""
+
+
+def test_a_new_worker_solves_only_what_the_checkpoint_lacks_and_all_if_that_is_damaged(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(EAGER)
+    monkeypatch.syspath_prepend(tmp_path)
+    solved, checkpoint = tmp_path / "sitecustomize.py.solved", tmp_path / "map.db-checkpoint"
+    builder = GraphBuilder(Settings())
+
+    def life(journal, records=()):
+        """The path, the verdicts, the notices, and how many records were solved."""
+        heard = []
+        solved.write_text("")
+        with closing(Supervisor(Settings(), journal.latest_map, heard.append, print)) as supervisor:
+            journal.append(records)
+            supervisor.send(records, journal.latest_map)
+            wait_for(lambda: not supervisor.backlog and checkpoint.exists())
+        path = [progress.outline for progress in heard if progress.outline][-1].poses.tolist()
+        verdicts = {status.id: status.status for progress in heard for status in progress.statuses}
+        return path, verdicts, " ".join(n.text for progress in heard for n in progress.notices), solved.stat().st_size
+
+    with closing(Journal(tmp_path / "map.db")) as journal:
+        for item in (*odometry(), *true_loops()[:10]):
+            builder.add(item)
+        life(journal, builder.take().records)
+        for item in true_loops()[10:]:
+            builder.add(item)
+        journal.append(later := builder.take().records)
+        *resumed, said, count = life(journal)
+        assert count == len(later) and "checkpoint" not in said and len(resumed[1]) == len(true_loops())
+        checkpoint.write_bytes(checkpoint.read_bytes()[:-1])
+        *rebuilt, said, count = life(journal)
+        assert count > 100 and "is damaged" in said and rebuilt == resumed
 
 
 SLOW_DISK = """

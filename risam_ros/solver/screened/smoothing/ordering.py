@@ -9,8 +9,9 @@ from collections.abc import Sequence
 
 from risam_ros.solver.engine import Measurement
 
+from .isam import Order
 from .odometry import Chains
-from .tree import Order, Tree
+from .tree import Tree
 
 _REACH = 6
 """Odometry steps to either side of a loop's old end."""

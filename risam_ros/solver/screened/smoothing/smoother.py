@@ -86,6 +86,8 @@ class Smoother:
             if not (add or remove or touch):
                 return
         keys = list(dict.fromkeys([*touch, *(key for m in (*remove, *add) for key in m.keys)]))
+        if self.tree.is_worn and not remove:
+            self.restart(self.tree.measurements.values(), self.tree.estimate())
         if not self.places.keys:
             self._window.cover(keys)
         needed, outdated, values = self._bring_in(keys, add)

@@ -9,17 +9,17 @@ import gtsam
 import numpy as np
 
 from risam_ros.solver.arrays import Matrix
-from risam_ros.solver.compat import extract, joint_covariance, key_list, stacked
+from risam_ros.solver.compat import extract, joint_covariance, stacked
 from risam_ros.solver.engine import Measurement
 from risam_ros.solver.gtsam_errors import GTSAM_ERRORS
-from risam_ros.solver.variables import factor_graph, value_at
+from risam_ros.solver.variables import value_at
+
+from .isam import Isam, Order, Settings
 
 _LAST_RESORT_SIGMA = 10.0
 _LEAST_WEIGHT = 1e-12
-_NO_KEYS = key_list()
-
-Order = Sequence[Sequence[int]]
-"""Groups of keys to eliminate last. The final group is nearest the root."""
+_WORN_AT, _WORN_PER_VARIABLE = 15_000, 20
+"""Variables eliminated since the tree was built. That bounds the calls that `Isam` keeps, and the time to unpickle."""
 
 
 class Tree:
@@ -36,21 +36,22 @@ class Tree:
         """For the factors that the solver makes itself."""
         self.last: Sequence[int] = ()
         """The variables that were last put at the root."""
-        self._params = gtsam.ISAM2Params()
-        self._params.relinearizeSkip = 2**31 - 1
-        self._isam = gtsam.ISAM2(self._params)
+        self._settings, self._isam = Settings(), Isam()
 
     def __len__(self) -> int:
         return self._size
 
     def __contains__(self, key: int) -> bool:
-        return bool(self._isam.valueExists(key))
+        return bool(self._isam.native.valueExists(key))
+
+    @property
+    def is_worn(self) -> bool:
+        """Whether it is time to start it again."""
+        return self._isam.eliminated > _WORN_AT + _WORN_PER_VARIABLE * self._size
 
     def tolerate(self, unpropagated: float, unrelinearized: float) -> None:
-        """Set ISAM2's wildfire and relinearisation thresholds. Its `params()` is a reference, not a copy."""
-        for params in (self._params, self._isam.params()):
-            params.setOptimizationParams(gtsam.ISAM2GaussNewtonParams(unpropagated))
-            params.setRelinearizeThreshold(unrelinearized)
+        """Set ISAM2's wildfire and relinearisation thresholds."""
+        self._settings = Settings(unpropagated, unrelinearized, self._settings.factorization)
 
     def prior_at(self, values: gtsam.Values, key: int, sigma: float) -> Measurement:
         """A prior that would hold a variable of any type where `values` has it."""
@@ -79,18 +80,15 @@ class Tree:
         for measurement in remove:
             del self.measurements[measurement.id]
         slots = [self._slots.pop(m.id) for m in remove if m.id in self._slots]
-        graph = gtsam.NonlinearFactorGraph()
         for measurement in add:
             self.measurements[measurement.id] = measurement
-            graph.add(measurement.factor)
-        lifted = key_list(itertools.chain(*last)) if len(last) > 1 else _NO_KEYS
         if self._qr_left > 0:
             self._qr_left -= self.eliminated
             if self._qr_left <= 0:
                 self._factorize_by("CHOLESKY")
         try:
-            result = self._isam.update(graph, values, slots, _groups(last), _NO_KEYS, lifted, relinearize)
-            if math.isfinite(self._isam.getDelta().at(last[-1][-1])[0]):
+            result = self._isam.update(self._settings, [m.factor for m in add], values, slots, last, relinearize)
+            if math.isfinite(self._isam.native.getDelta().at(last[-1][-1])[0]):
                 self._slots.update(zip([m.id for m in add], result.getNewFactorsIndices(), strict=True))
                 self.eliminated = result.getVariablesReeliminated()
                 return bool(result.getVariablesRelinearized())
@@ -98,7 +96,7 @@ class Tree:
             pass
         # An exception leaves ISAM2 half updated, but for its linearisation point.
         self._fall_back()
-        self.rebuild(gtsam.Values(self._isam.getLinearizationPoint()), last[-1])
+        self.rebuild(gtsam.Values(self._isam.native.getLinearizationPoint()), last[-1])
         return True
 
     def rebuild(self, values: gtsam.Values, last: Sequence[int]) -> None:
@@ -119,22 +117,22 @@ class Tree:
         self.rebuild(values, self.last)
 
     def estimate(self) -> gtsam.Values:
-        return self._isam.calculateEstimate()
+        return self._isam.native.calculateEstimate()
 
     def estimate_at(self, key: int, kind: type) -> Any:
         if kind is gtsam.Pose2:
-            return self._isam.calculateEstimatePose2(key)
+            return self._isam.native.calculateEstimatePose2(key)
         if kind is gtsam.Pose3:
-            return self._isam.calculateEstimatePose3(key)
+            return self._isam.native.calculateEstimatePose3(key)
         delta = gtsam.VectorValues()
-        delta.insert(key, self._isam.getDelta().at(key))
-        return value_at(extract(self._isam.getLinearizationPoint(), [key]).retract(delta), key)
+        delta.insert(key, self._isam.native.getDelta().at(key))
+        return value_at(extract(self._isam.native.getLinearizationPoint(), [key]).retract(delta), key)
 
     def linearized(self, number: int) -> tuple[Matrix, Matrix]:
         """A factor's whitened Jacobian, and its residual at the estimate as that linear model has it."""
         measurement = self.measurements[number]
-        jacobian, target = measurement.factor.linearize(self._isam.getLinearizationPoint()).jacobian()
-        return jacobian, jacobian.dot(stacked(self._isam.getDelta(), measurement.keys)) - target
+        jacobian, target = measurement.factor.linearize(self._isam.native.getLinearizationPoint()).jacobian()
+        return jacobian, jacobian.dot(stacked(self._isam.native.getDelta(), measurement.keys)) - target
 
     def strain(self, number: int, before: gtsam.Values) -> float:
         """The chi-square of the innovation of a factor that has just gone in, from its variables as they were."""
@@ -148,7 +146,7 @@ class Tree:
     def joint_covariance(self, keys: list[int]) -> Matrix | None:
         """In the order of `keys`. Cheap only near the root. None if it cannot be computed."""
         try:
-            covariance = joint_covariance(self._isam, keys)
+            covariance = joint_covariance(self._isam.native, keys)
         except GTSAM_ERRORS:
             return None
         return covariance if np.isfinite(covariance).all() else None
@@ -161,25 +159,16 @@ class Tree:
             self._factorize_by("QR")
 
     def _factorize_by(self, method: str) -> None:
-        for params in (self._params, self._isam.params()):
-            params.setFactorization(method)
+        self._settings = self._settings._replace(factorization=method)
 
     def _build(self, measurements: list[Measurement], values: gtsam.Values, last: Sequence[int]) -> bool:
-        self._isam, self._size = gtsam.ISAM2(self._params), values.size()
+        self._isam, self._size = Isam(), values.size()
         self._slots = {m.id: slot for slot, m in enumerate(measurements)}
         try:
-            self._isam.update(factor_graph(m.factor for m in measurements), values, [], _groups([last]))
-            return math.isfinite(self._isam.getDelta().squaredNorm())
+            self._isam.update(self._settings, [m.factor for m in measurements], values, [], [last], False)
+            return math.isfinite(self._isam.native.getDelta().squaredNorm())
         except GTSAM_ERRORS:
             return False
-
-
-def _groups(last: Order) -> gtsam.KeyGroupMap:
-    groups = gtsam.KeyGroupMap()
-    for rank, keys in enumerate(last, 1):
-        for key in keys:
-            groups.insert2(key, rank)
-    return groups
 
 
 def _is_finite(measurement: Measurement, values: gtsam.Values) -> bool:
