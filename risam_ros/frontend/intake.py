@@ -117,7 +117,8 @@ class Intake:
 
         points = scan.points.copy()
         points[:, :3] = moved(scan.points[:, :3], mount)
-        viewpoint = np.zeros(3) if is_registered else mount[:3, 3]
+        scanner = np.eye(4) if is_registered else mount
+        viewpoint = scanner[:3, 3]
         offsets, settings = points[:, :3] - viewpoint, self._scan_settings
         squares = np.einsum("ij,ij->i", offsets, offsets)
         kept = (squares >= settings.scan_min_range**2) & (squares <= settings.scan_max_range**2)
@@ -135,7 +136,7 @@ class Intake:
         velocity = None if times_s is None else self.odometry.velocity(*_span(scan))
         frames = self.odometry.odom_frame or "odom", body
         placed = np.compress(kept, points, axis=0), viewpoint, times_s, odom_from_body, velocity
-        return Sweep(scan.stamp_ns, *placed, is_planar, *frames, self._is_anew)
+        return Sweep(scan.stamp_ns, *placed, is_planar, *frames, self._is_anew, scanner[:3, :3])
 
     def _explain_no_odometry(self, scan: Scan) -> None:
         if (latest_ns := self.odometry.latest_ns) is None:

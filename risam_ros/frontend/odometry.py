@@ -10,6 +10,7 @@ import numpy as np
 from risam_ros.mapping import Pose, Settings
 from risam_ros.mapping.model.geometry import IDENTITY, Matrix, separation
 
+from .calibration import LidarCalibration
 from .matching.correlation import Window
 from .matching.registration import Match, Registration
 from .motion_noise import MotionNoise
@@ -53,6 +54,7 @@ class ScanOdometry:
         self._top_speed = 0.0
         self._noises = {True: MotionNoise(0.05, 0.05), False: MotionNoise(0.2, 0.2)}
         self._usual_overlap = 0.5
+        self.calibration = LidarCalibration()
         self.jumps = 0
         """Of the robot's own odometry."""
 
@@ -73,7 +75,9 @@ class ScanOdometry:
         if measured is not None and self._can_wait(measured, elapsed_s):
             return Step(self._pose @ measured, _EXACT)
 
-        cloud, noise = self._registration.cloud(sweep.deskewed(self._velocity)), self._noises[measured is not None]
+        velocity = self._velocity if measured is None else log(measured) / elapsed_s
+        cloud = self._registration.cloud(self.calibration.corrected(sweep, velocity))
+        noise = self._noises[measured is not None]
         expected = noise.covariance(guess, elapsed_s)
         match, prior = self._match(cloud, guess, expected, coasted, measured is None and self._is_blind(elapsed_s))
         if match.overlap < _LEAST_OVERLAP:
@@ -81,6 +85,8 @@ class ScanOdometry:
             return self._accept(sweep, cloud, self._pose @ guess, doubt, False)
         self._usual_overlap += 0.05 * (match.overlap - self._usual_overlap)
         noise.learn(guess, elapsed_s, between(self._pose @ guess, match.pose), inverted(match.information + prior))
+        if match.pairs:
+            self.calibration.learn(match.pairs, sweep, velocity, prior)
         # Scans that are matched against the same keyframes share their error, so more of them add no more drift.
         share = np.clip(self._share_of_keyframe(between(self._pose, match.pose)), 1e-3, 1)
         return self._accept(sweep, cloud, match.pose, inverted(match.information / share + prior), True)
@@ -118,7 +124,7 @@ class ScanOdometry:
         local = Submap(self._keyframes, registration)
         alone = Submap([Keyframe(0, 0, self._pose @ step, cloud)], registration)
         window = Window(between(local.pose, alone.pose), 4 * registration.cell_m + size_of(step)[0], 0.8)
-        guesses = alone.pose, self._pose @ coasted, local.pose @ local.search(alone, window).pose
+        guesses = alone.pose, self._pose @ coasted, self._pose, local.pose @ local.search(alone, window).pose
         retries = (registration.align(self._target, cloud, guess, wide, registration.cell_m) for guess in guesses)
         best = max(retries, key=lambda retry: retry.overlap)
         is_better = best.overlap > max((1 if is_blind else _CLEARLY_BETTER) * match.overlap, 2 * _LEAST_OVERLAP)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,8 @@ class Sweep:
     body_frame: str = "base_link"
     begins_anew: bool = False
     """Time went back, so this scan has nothing to do with those before."""
+    orientation: Matrix = field(default_factory=lambda: np.eye(3))
+    """The scanner's axes, as columns."""
 
     def deskewed(self, assumed_velocity: Matrix) -> Sweep:
         """Each point as seen from where the body was at the stamp."""
@@ -93,4 +95,6 @@ def one_per_voxel(points: Matrix, voxel_m: float) -> NDArray[np.intp]:
     keys = (x << 42) + (y << 21) + z
     # Neighbours in a sweep mostly share a voxel, and dropping those first leaves much less to sort.
     starts = np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
-    return starts[np.unique(keys[starts], return_index=True)[1]]
+    # A stable sort would keep the first in front, but takes several times as long.
+    order = starts[np.argsort(keys[starts])]
+    return np.minimum.reduceat(order, np.flatnonzero(np.diff(keys[order], prepend=keys[order[:1]] - 1)))

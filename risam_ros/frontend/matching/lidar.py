@@ -1,4 +1,4 @@
-"""Point-to-plane ICP for a 3D lidar, by small_gicp."""
+"""Matching for a 3D lidar: small_gicp's GICP, and then robust point-to-plane steps."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,14 +11,18 @@ from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.solver import RisamError
 
 from .correlation import RADIUS_CELLS
-from .registration import FEWEST_POINTS, Match, crossed_information
+from .registration import FEWEST_POINTS, Match, Pairs, crossed_information
 
 _NEIGHBOURS = 10
 _MOST_POINTS, _MOST_KEPT = 2000, 8000
 """Of one scan: for matching, and for the map."""
 _POINT_SIGMA_VOXELS = 0.3
 """Well above a lidar's noise, because the errors of neighbouring points are not independent."""
-_ON_SURFACE_VOXELS, _KERNEL_VOXELS, _ROBUST_STEPS = 0.4, 0.25, 4
+_ON_SURFACE_VOXELS, _KERNEL_VOXELS, _ROBUST_STEPS = 0.4, 0.5, 4
+_PAIRING_RATIO = 4.0
+"""From each stage of a match to the next, the farthest pair is about this many times nearer."""
+_FARTHEST_SIGMAS = 2.0
+"""How far from the guessed position a stage may begin."""
 _TRUST = 4.0
 """The crossed information leaves out every pair whose normals differ, so it understates a sparse scan."""
 _LEAST_TILT = math.radians(8)
@@ -30,6 +34,7 @@ class _Surfaces(NamedTuple):
     tree: Any
     points: Matrix
     normals: Matrix
+    viewpoints: Matrix
 
 
 def voxel_for(points: Matrix) -> float:
@@ -59,24 +64,22 @@ class LidarRegistration:
     def target(self, cloud: Cloud) -> _Surfaces:
         points = np.asarray(cloud.points, float)
         if len(points) < FEWEST_POINTS:
-            return _Surfaces(None, None, points, np.zeros_like(points))
+            return _Surfaces(None, None, points, np.zeros_like(points), cloud.viewpoints)
         native = self._gicp.PointCloud(points)
         tree = self._gicp.KdTree(native)
-        self._gicp.estimate_normals(native, tree, _NEIGHBOURS)
-        return _Surfaces(native, tree, points, native.normals()[:, :3])
+        self._gicp.estimate_normals_covariances(native, tree, _NEIGHBOURS)
+        return _Surfaces(native, tree, points, native.normals()[:, :3], cloud.viewpoints)
 
     def align(self, target: _Surfaces, source: Cloud, guess: Matrix, prior: Matrix, reach_m: float) -> Match:
         surfaces, pose = self._surfaces_of(source), guess
         if target.cloud is None or surfaces.cloud is None:
             return Match(guess, np.zeros((6, 6)), 0.0)
         # Far pairs pull a poor guess in, and near ones then set the answer.
-        coarse = [self.voxel_m + 2 * reach_m] if reach_m > self.voxel_m / 2 else []
-        for pairing_m in [*coarse, 1.5 * self.voxel_m]:
-            options = {
-                "registration_type": "PLANE_ICP",
-                "max_correspondence_distance": pairing_m,
-                "translation_epsilon": pairing_m / 200,
-            }
+        nearest_m, farthest_m = 1.5 * self.voxel_m, self.voxel_m + 2 * reach_m
+        stages = 1 + math.ceil(math.log(farthest_m / nearest_m, _PAIRING_RATIO) - 0.2)
+        for pairing_m in np.geomspace(nearest_m, farthest_m, max(stages, 1))[::-1]:
+            pose = _near(guess, pose, prior)
+            options = {"max_correspondence_distance": pairing_m, "translation_epsilon": pairing_m / 200}
             pose = self._gicp.align(target.cloud, surfaces.cloud, target.tree, pose, **options).T_target_source
         if not np.isfinite(pose).all():
             return Match(guess, np.zeros((6, 6)), 0.0)
@@ -126,12 +129,22 @@ class LidarRegistration:
             weighted = jacobian * weights
             change = -inverted(weighted @ jacobian.T + prior) @ (weighted @ residuals + prior @ drift)
         information = crossed_information(weighted * np.sign(cosines) * (abs(cosines) > 0.8), _jacobian(points, ours))
+        beams = (target.points[nearest] - target.viewpoints[nearest]) @ pose[:3, :3]
+        pairs = Pairs(points, theirs, beams, jacobian, misfits * self.voxel_m, weights)
         pose = pose @ exp(change)
         # In a direction that the points leave open, the guess stands.
         gain = inverted(_TRUST * information + prior) @ (_TRUST * information)
         pose = guess @ exp(gain @ log(between(guess, pose)))
         overlap = np.count_nonzero(abs(misfits) < _ON_SURFACE_VOXELS) / len(paired)
-        return Match(pose, information, float(overlap))
+        return Match(pose, information, float(overlap), pairs)
+
+
+def _near(guess: Matrix, pose: Matrix, prior: Matrix) -> Matrix:
+    """Far pairs find the rotation, but new ground has no true pair and drags the scan back over the map."""
+    step = between(guess, pose)
+    sigmas = math.sqrt(step[:3, 3] @ prior[:3, :3] @ step[:3, 3])
+    step[:3, 3] /= max(sigmas / _FARTHEST_SIGMAS, 1)
+    return guess @ step
 
 
 def _jacobian(points: Matrix, normals: Matrix) -> Matrix:

@@ -11,6 +11,20 @@ FEWEST_POINTS = 12
 """A cloud with fewer is not matched."""
 
 
+class Pairs(NamedTuple):
+    """The source's points that a match laid on the target's surfaces. All is in the source's frame."""
+
+    points: Matrix
+    normals: Matrix
+    """The target's."""
+    target_beams: Matrix
+    """From the sensor to each of the target's points, when that was seen."""
+    jacobian: Matrix
+    """Of the residuals by the pose, with a column for each pair."""
+    residuals: Matrix
+    weights: Matrix
+
+
 class Match(NamedTuple):
     pose: Matrix
     """target_from_source."""
@@ -18,6 +32,8 @@ class Match(NamedTuple):
     """6x6, from the points alone. It is near zero in a direction that they leave open, as along a corridor."""
     overlap: float
     """The share of the source's points that lie on the target's surfaces."""
+    pairs: Pairs | None = None
+    """A lidar's."""
 
 
 class Registration(Protocol):
