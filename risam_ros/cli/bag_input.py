@@ -18,6 +18,7 @@ from risam_ros.mapping.model.inputs import clean
 from .options import chosen_topics, warn
 
 _ONLY_LIVE = ("budget_ms", "publish_tf", "tf_lead", "publish_period", "journal", "save_directory", "odometry.reliable")
+_WITHOUT_LOOPS = {"odom", TF_ODOMETRY, "initialpose", "fix", "tf"}
 _TOPICS_SHOWN = 8
 _SAID_AS = {"cloud": "scan"}
 
@@ -51,10 +52,13 @@ def topics_and_settings(args: argparse.Namespace, bag: Bag) -> tuple[dict[str, s
     )
     if ADAPTERS.keys() & topics.values() and "keyframe.from_odom" not in parameters:
         settings = replace(settings, keyframe_from_odom=False)
-    if set(topics.values()) <= {"odom", TF_ODOMETRY, "initialpose"} and not settings.tags_frames:
+    if set(topics.values()) <= _WITHOUT_LOOPS and not settings.tags_frames:
         commands = (shlex.join(["risam", *args.argv, "--scan", topic, *args.ros_args]) for topic in bag.scan_topics())
         cure = "".join(f"; to find loops in its scans, run: {command}" for command in islice(commands, 1))
-        warn([f"no topic with loops is in use, so the map is the odometry as it is{cure}"])
+        if "fix" not in topics.values():
+            warn([f"no topic with loops is in use, so the map is the odometry as it is{cure}"])
+        elif cure:
+            warn([f"no topic with loops is in use, so only the fixes correct the odometry{cure}"])
     return topics, settings
 
 

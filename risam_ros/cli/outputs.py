@@ -112,9 +112,10 @@ class Outputs:
         from risam_ros.offline.cloud import ScanPlacer
 
         with Bag(self._args.file) as bag:
-            placer = ScanPlacer(bag, self._cloud_topic, solved, self.transform_topics)
+            robots_odometry = self.walls.robots_odometry if self.walls else None
+            placer = ScanPlacer(bag, self._cloud_topic, solved, self.transform_topics, robots_odometry)
             with progress_bar("cloud", bag.count(placer.topics), "messages", bag.messages(placer.topics)) as bar:
                 count = write_cloud(path, placer.placed(bar), self._args.voxel or VOXEL_M)
         warn([*(text for text in bag.warnings() if text.startswith(f"{self._cloud_topic}: ")), *placer.warnings()])
         if not count:
-            self.failure = FileError.at(self._args.file, f"{self._cloud_topic} gave no points, so cloud.ply is empty")
+            self.failure = FileError.at(self._args.file, f"{self._cloud_topic} gave no points, so the cloud is empty")

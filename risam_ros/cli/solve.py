@@ -64,6 +64,8 @@ def run(args: argparse.Namespace) -> int:
     refuse_misplaced(args, kind, {**for_bags, "map": "journal"})
     if args.localise and not args.scan:
         raise UsageError("--localise needs --scan TOPIC")
+    if args.localise and (args.accept or args.reject):
+        raise UsageError("--localise finds no loops, so there is none to --accept or --reject")
     if kind != "bag" and (args.ros.parameters or args.ros.remappings):
         raise UsageError(f"parameters and remappings apply only to a bag, and {args.file} is a {kind}")
     if both := set(args.accept) & set(args.reject):

@@ -23,7 +23,7 @@ _WORTH = 0.05
 
 class LidarCalibration:
     def __init__(self) -> None:
-        self.errors = np.zeros(2)
+        self.errors: Matrix = np.zeros(2)
         """What is added to each beam's elevation, and how long a turn takes: negative if it is clockwise."""
         self._information = np.diag(_PRIOR_SIGMAS**-2)
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from risam_ros.mapping import Fault, Odometry, Settings, Transform
-from risam_ros.mapping.building.frames import FrameTree
+from risam_ros.mapping.building.frames import FrameTree, Mount
 from risam_ros.mapping.model.geometry import Matrix, flaw_of
 from risam_ros.mapping.model.inputs import clean
 from risam_ros.mapping.model.notices import Notices, seconds
@@ -32,6 +32,7 @@ class Intake:
         self.odometry, self.frames = OdometryHistory(settings.odometry_max_gap), FrameTree()
         self._order = ScanOrder(notices)
         self._waiting: deque[tuple[Scan, bool]] = deque()
+        self._mounts: dict[str, Matrix] = {}
         self._first: Sweep | None = None
         self._is_anew = False
 
@@ -68,6 +69,7 @@ class Intake:
             return waited_ns < _FIRST_WAIT_NS
         # Odometry that has been silent for longer is not waited for.
         is_coming = latest_ns is not None and 0 < _span(scan)[1] - latest_ns < 2 * _WAIT_NS
+        is_coming = is_coming or bool((links := self._links(scan)) and links.awaited_until(scan.stamp_ns))
         return is_coming and waited_ns < _WAIT_NS
 
     def _body_frame(self, scan: Scan) -> str:
@@ -83,30 +85,31 @@ class Intake:
     def _fixed_frames(self) -> tuple[str, ...]:
         return self.odometry.odom_frame or "odom", self._settings.map_frame
 
+    def _is_registered(self, scan: Scan) -> bool:
+        """Lidar odometries also publish their scans in the odom frame."""
+        return bool(scan.frame) and scan.frame == self.odometry.odom_frame != self.odometry.body_frame
+
+    def _links(self, scan: Scan) -> Mount | None:
+        body = self._body_frame(scan)
+        return self.frames.mount(body, scan.frame or body, self._fixed_frames())
+
     def _mount(self, scan: Scan) -> Matrix | None:
         """body_from_scan."""
-        body = self._body_frame(scan)
-        if scan.frame and scan.frame == self.odometry.odom_frame != self.odometry.body_frame:
+        if self._is_registered(scan):
             odom_from_body = self.odometry.at(scan.stamp_ns)
             return None if odom_from_body is None else inverse(odom_from_body)
-        mount = self.frames.mount(body, scan.frame or body, self._fixed_frames())
-        pose = mount.at(scan.stamp_ns) if mount else None
+        links = self._links(scan)
+        pose = links.at(scan.stamp_ns) if links else None
         return None if pose is None else np.asarray(pose.matrix())
 
     def _sweep(self, scan: Scan) -> Sweep | None:
         body, odom_from_body, mount = self._body_frame(scan), self.odometry.at(scan.stamp_ns), self._mount(scan)
-        is_registered = bool(scan.frame) and scan.frame == self.odometry.odom_frame != self.odometry.body_frame
+        is_registered = self._is_registered(scan)
         if mount is None and is_registered:
             text = f"scan: the scan at {seconds(scan.stamp_ns)} is in the odom frame, and has no odometry; left out"
             self._notices.say(Fault.SCAN, text, "registered")
             return None
-        if mount is None:
-            text = (
-                f"scan: TF has no transform from '{body}' to the scanner's frame '{scan.frame}'; assuming that they "
-                "are one frame. If they are not, publish the mount on /tf_static"
-            )
-            self._notices.say_once(Fault.FRAME, text, "scanner")
-            mount = np.eye(4)
+        self._mounts[scan.frame] = mount = self._assumed_mount(scan) if mount is None else mount
         if odom_from_body is not None and self.odometry.body_frame not in ("", body):
             # Odometry that came late, and is of another frame on the robot.
             link = self.frames.mount(self.odometry.body_frame, body, self._fixed_frames())
@@ -137,6 +140,18 @@ class Intake:
         frames = self.odometry.odom_frame or "odom", body
         placed = np.compress(kept, points, axis=0), viewpoint, times_s, odom_from_body, velocity
         return Sweep(scan.stamp_ns, *placed, is_planar, *frames, self._is_anew, scanner[:3, :3])
+
+    def _assumed_mount(self, scan: Scan) -> Matrix:
+        if links := self._links(scan):
+            text = f"scan: {links.why_unknown(scan.stamp_ns)}; assuming that the scanner has not moved since"
+            self._notices.say(Fault.FRAME, text, "silent mount")
+        else:
+            text = (
+                f"scan: TF has no transform from '{self._body_frame(scan)}' to the scanner's frame '{scan.frame}'; "
+                "assuming that they are one frame. If they are not, publish the mount on /tf_static"
+            )
+            self._notices.say_once(Fault.FRAME, text, "scanner")
+        return self._mounts.get(scan.frame, np.eye(4))
 
     def _explain_no_odometry(self, scan: Scan) -> None:
         if (latest_ns := self.odometry.latest_ns) is None:

@@ -15,7 +15,7 @@ from risam_ros.solver import InvalidValueError
 
 from .match_watch import MatchWatch
 from .matching.correlation import ANYWHERE, Window
-from .odometry import ScanOdometry
+from .odometry import ScanOdometry, Step
 from .places import Places, SubmapBuilder
 from .rigid import as_matrix, between, heading_of, inverted, on_plane, size_of
 from .scan import Cloud, Sweep
@@ -23,7 +23,7 @@ from .scan_map import ScanMap
 from .submap import Keyframe, Submap
 
 _LOOK_PERIOD_NS = 400_000_000
-"""The map is looked at with each keyframe, and this often in between."""
+"""The map is looked at with each keyframe, when the view changes suddenly, and this often in between."""
 _MEMORY = 0.8
 """Of a hypothesis's fit, what carries over to the next look."""
 _GOOD_FIT, _LOST_FIT, _MARGIN = 0.6, 0.35, 0.08
@@ -89,7 +89,7 @@ class Localiser:
         self._begin_search()
 
     def add(self, sweep: Sweep) -> tuple[Matrix, Matrix] | None:
-        """map_from_body and its covariance, or None while the robot is lost."""
+        """map_from_body and its covariance, or None while the robot is lost or the latest look did not fit."""
         if sweep.is_planar != self._registration.is_planar:
             kinds = ("a planar laser", "a 3D lidar")[:: 1 if sweep.is_planar else -1]
             raise InvalidValueError(f"the scans are of {kinds[0]}, and the saved map was made with {kinds[1]}")
@@ -104,14 +104,18 @@ class Localiser:
             each.pose, each.covariance = each.pose @ motion, each.covariance + step.covariance
         if step.keyframe:
             self._recent.add(step.keyframe)
-        if step.cloud is not None and (step.keyframe or abs(sweep.stamp_ns - self._looked_ns) >= _LOOK_PERIOD_NS):
+        if step.cloud is not None and self._is_look_due(sweep, step):
             self._looked_ns = sweep.stamp_ns
             if self._found is None or self._found.fit < max(_GOOD_FIT, _WORSE * self._found.usual_fit):
                 self._search(Keyframe(-1, sweep.stamp_ns, step.pose, step.cloud))
             for each in self._hypotheses:
                 self._track(each, step.cloud)
             self._decide(sweep)
-        return None if self._found is None else (self._found.pose, self._found.covariance)
+        return None if self._found is None or self._found.poor_looks else (self._found.pose, self._found.covariance)
+
+    def _is_look_due(self, sweep: Sweep, step: Step) -> bool:
+        is_startled = step.is_doubtful and self._found is not None and not self._found.poor_looks
+        return is_startled or step.keyframe is not None or abs(sweep.stamp_ns - self._looked_ns) >= _LOOK_PERIOD_NS
 
     def _begin_search(self) -> None:
         """The latest scans may be of somewhere else, so they are forgotten."""

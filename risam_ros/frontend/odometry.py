@@ -40,6 +40,8 @@ class Step(NamedTuple):
     cloud: Cloud | None = None
     """The scan, if it was looked at."""
     is_matched: bool = False
+    is_doubtful: bool = False
+    """Much less of the scan fitted than is usual."""
 
 
 class ScanOdometry:
@@ -82,14 +84,16 @@ class ScanOdometry:
         match, prior = self._match(cloud, guess, expected, coasted, measured is None and self._is_blind(elapsed_s))
         if match.overlap < _LEAST_OVERLAP:
             doubt = expected if measured is not None else expected + np.eye(6) * 0.1 * min(elapsed_s, 10.0)
-            return self._accept(sweep, cloud, self._pose @ guess, doubt, False)
+            return self._accept(sweep, cloud, self._pose @ guess, doubt, False)._replace(is_doubtful=True)
+        is_doubtful = match.overlap < _DOUBTFUL_OVERLAP * self._usual_overlap
         self._usual_overlap += 0.05 * (match.overlap - self._usual_overlap)
         noise.learn(guess, elapsed_s, between(self._pose @ guess, match.pose), inverted(match.information + prior))
         if match.pairs:
             self.calibration.learn(match.pairs, sweep, velocity, prior)
         # Scans that are matched against the same keyframes share their error, so more of them add no more drift.
         share = np.clip(self._share_of_keyframe(between(self._pose, match.pose)), 1e-3, 1)
-        return self._accept(sweep, cloud, match.pose, inverted(match.information / share + prior), True)
+        covariance = inverted(match.information / share + prior)
+        return self._accept(sweep, cloud, match.pose, covariance, True)._replace(is_doubtful=is_doubtful)
 
     def _measured_step(self, last: Sweep, sweep: Sweep, elapsed_s: float) -> Matrix | None:
         if last.odom_from_body is None or sweep.odom_from_body is None:

@@ -26,11 +26,20 @@ _DEFAULTS = Settings()
 class ScanPlacer:
     """Each scan is placed whole, at the pose of its stamp: it is not deskewed."""
 
-    def __init__(self, bag: Bag, topic: str, solved: SolvedMap, transforms: Iterable[str] | None = None) -> None:
-        """`transforms` are the robot's TF topics. Unless given, they are those beside `topic`."""
+    def __init__(
+        self,
+        bag: Bag,
+        topic: str,
+        solved: SolvedMap,
+        transforms: Iterable[str] | None = None,
+        robots_odometry: OdometryLog | None = None,
+    ) -> None:
+        """`transforms` are the robot's TF topics: unless given, those beside `topic`. `robots_odometry` is needed
+        where the map was made from another, as it is from scans."""
         self._bag, self._topic = bag, topic
         self._transforms = dict.fromkeys(bag.transform_topics(topic) if transforms is None else transforms, "tf")
         self._trajectory = solved.full_trajectory or _through_keyframes(solved)
+        self._odometry = _as_it_is(robots_odometry) if robots_odometry and robots_odometry.tracks else self._trajectory
         self._frames = FrameTree()
         self._left_out = Counter[str]()
         self._unmounted: set[str] = set()
@@ -90,7 +99,7 @@ class ScanPlacer:
         static = {topic: role for topic, role in topics.items() if topic.endswith("tf_static")}
         for entry in self._bag.messages(static):
             self._hear(entry)
-        if frame == track.odom_frame or not track.body_frame or self._mount(track, frame):
+        if frame == self._odometry.tracks[0].odom_frame or not track.body_frame or self._mount(track, frame):
             return {}
         moving = {topic: role for topic, role in topics.items() if topic not in static}
         for entry in self._bag.messages(moving):
@@ -108,14 +117,16 @@ class ScanPlacer:
         return self._frames.mount(body, frame or body, off_the_robot)
 
     def _map_from_sensor(self, header: Any) -> gtsam.Pose3 | None:
-        placed = self._trajectory.at(np.array([stamp_ns(header.stamp)]), _DEFAULTS.odometry_max_gap)
+        time = np.array([stamp_ns(header.stamp)])
+        placed = self._trajectory.at(time, _DEFAULTS.odometry_max_gap)
         if not len(placed.tracks):
             return None
         track, frame = self._trajectory.tracks[placed.tracks[0]], clean(header.frame_id)
         map_from_body = to_pose3(tuple(placed.map_from_body[0]))
         # Lidar odometries also publish their scans as registered in the odom frame.
-        if frame and frame == track.odom_frame != track.body_frame:
-            return map_from_body.compose(to_pose3(tuple(placed.odom_from_body[0])).inverse())
+        if frame and any(frame == each.odom_frame != each.body_frame for each in self._odometry.tracks):
+            reckoned = self._odometry.at(time, _DEFAULTS.odometry_max_gap).odom_from_body
+            return map_from_body.compose(to_pose3(tuple(reckoned[0])).inverse()) if len(reckoned) else None
         if mount := self._mount(track, frame):
             body_from_sensor = mount.at(stamp_ns(header.stamp))
             return None if body_from_sensor is None else map_from_body.compose(body_from_sensor)
@@ -125,6 +136,10 @@ class ScanPlacer:
 
 def _time_of(scan: Any) -> int:
     return stamp_ns(scan.header.stamp)
+
+
+def _as_it_is(log: OdometryLog) -> FullTrajectory:
+    return FullTrajectory(log, log.rows["stamp_ns"], log.rows["pose"], log.rows["pose"])
 
 
 def _through_keyframes(solved: SolvedMap) -> FullTrajectory:

@@ -22,8 +22,11 @@ from risam_ros.frontend.scan import Sweep
 from risam_ros.frontend.scan_map import ScanMap
 from risam_ros.frontend.settings import ScanSettings, back_end_parameters
 from risam_ros.mapping import Fault, InitialPose, Input, Mapper, Notice, Odometry, Settings, Snapshot, Transform
+from risam_ros.mapping.building.odometry.recorder import OdometryRecorder
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.notices import Notices
+from risam_ros.mapping.model.odometry_log import OdometryLog
+from risam_ros.mapping.model.records import Track
 from risam_ros.mapping.model.tables import KeyframeTable
 
 from .bag import inputs_of
@@ -41,6 +44,8 @@ class Walls:
     files: Mapping[str, Writer]
     of_loops: Mapping[tuple[int, int], tuple[Matrix, Matrix]]
     """By a loop's two stamps: the walls of its ends, laid over each other."""
+    robots_odometry: OdometryLog
+    """At the scans. The map's own odometry is the front end's, in another frame."""
 
 
 def map_scans(
@@ -51,7 +56,7 @@ def map_scans(
     overrides: Iterable[tuple[int, bool]] = (),
 ) -> tuple[Snapshot, Walls] | None:
     """None if no scan could be used. `parameters` are those that the user set for the back end."""
-    notices, run, early = Notices(), None, list[Input]()
+    notices, run, early, robots = Notices(), None, list[Input](), _RobotsOdometry()
     for item in _sweeps_among(recorded, scan_settings, parameters, notices, notify):
         if not isinstance(item, Sweep):
             (run.send if run else early.append)(item)
@@ -61,7 +66,8 @@ def map_scans(
             for each in early:
                 run.send(each)
         run.add(item)
-    return run.finish(overrides) if run else None
+        robots.add(item)
+    return run.finish(overrides, robots.log()) if run else None
 
 
 def localise_scans(
@@ -72,7 +78,7 @@ def localise_scans(
     notify: Notify = lambda notice: None,
 ) -> tuple[Snapshot, Walls, int]:
     """The path in the saved map's frame, without the scans at which the robot was lost; and the number of scans."""
-    notices, count = Notices(), 0
+    notices, count, robots = Notices(), 0, _RobotsOdometry()
     settings = Settings.from_parameters(back_end_parameters(parameters, scan_map.is_planar))
     # With no loops, the mapper only picks keyframes and keeps the path.
     localiser, path = Localiser(scan_map, settings, notices), Mapper(settings, keep_odometry=True)
@@ -81,9 +87,10 @@ def localise_scans(
             localiser.guess(item)
         elif isinstance(item, Sweep):
             count += 1
+            robots.add(item)
             if found := localiser.add(item):
                 path.add(Odometry(item.stamp_ns, as_pose(found[0]), None, settings.map_frame, item.body_frame))
-    return path.snapshot(compact=True), Walls(scan_map, grid_of(scan_map, scan_settings), {}, {}), count
+    return path.snapshot(compact=True), Walls(scan_map, grid_of(scan_map, scan_settings), {}, {}, robots.log()), count
 
 
 def _sweeps_among(
@@ -137,7 +144,7 @@ class _Run:
         for notice in report.notices:
             self._notify(notice)
 
-    def finish(self, overrides: Iterable[tuple[int, bool]]) -> tuple[Snapshot, Walls]:
+    def finish(self, overrides: Iterable[tuple[int, bool]], robots_odometry: OdometryLog) -> tuple[Snapshot, Walls]:
         self._propose(self._front_end.finish())
         for number, accept in overrides:
             self._mapper.override(number, accept)
@@ -145,10 +152,30 @@ class _Run:
         keyframes = KeyframeTable.of(snapshot.keyframes)
         scan_map.correct(keyframes.stamps_ns, keyframes.poses)
         grid = grid_of(scan_map, self._scans)
-        return snapshot, Walls(scan_map, grid, scan_writers(scan_map, grid, self._scans.cloud_name), self._walls)
+        files = scan_writers(scan_map, grid, self._scans.cloud_name)
+        return snapshot, Walls(scan_map, grid, files, self._walls, robots_odometry)
 
     def _propose(self, proposals: list[Proposal]) -> None:
         for loop, walls in proposals:
             before, now = (each[:: len(each) // _MOST_WALL_POINTS + 1].astype(np.float32) for each in walls)
             self._walls[loop.from_stamp_ns, loop.to_stamp_ns] = before, now
             self.send(loop)
+
+
+class _RobotsOdometry:
+    """The robot's own, at the scans of the latest map."""
+
+    def __init__(self) -> None:
+        self._recorder, self._track = OdometryRecorder(), Track("", "")
+
+    def add(self, sweep: Sweep) -> None:
+        if sweep.begins_anew:
+            self._recorder, self._track = OdometryRecorder(), Track("", "")
+        if sweep.odom_from_body is not None:
+            if (track := Track(sweep.odom_frame, sweep.body_frame)) != self._track:
+                self._recorder.apply(track)
+                self._track = track
+            self._recorder.add(sweep.stamp_ns, as_pose(sweep.odom_from_body))
+
+    def log(self) -> OdometryLog:
+        return self._recorder.log()

@@ -3,11 +3,13 @@ import shlex
 import numpy as np
 import pytest
 import yaml
-from frontend.drives import LIDAR, corner, distances_to_walls, record
+from frontend.drives import LIDAR, corner, distances_to_walls, in_odom_frame, record
 from matplotlib.image import imread
 
 from risam_ros.cli.main import main
-from risam_ros.evaluation.scanners import write_bag
+from risam_ros.evaluation.scanners import START_NS, write_bag
+from risam_ros.formats.bags.new_messages import new_header, new_message
+from risam_ros.formats.bags.reader import BagMessage
 
 
 @pytest.fixture(scope="module")
@@ -60,11 +62,30 @@ def test_a_lidars_cloud_may_be_pcd_and_its_slice_is_as_set(tmp_path):
     assert np.unique(imread(tmp_path / "grid.pgm")).tolist() == [205, 254]
 
 
+def test_every_scan_of_a_cloud_in_the_odom_frame_lies_on_the_walls(tmp_path, capsys):
+    pytest.importorskip("small_gicp")
+    bag = write_bag(tmp_path / "bag", in_odom_frame(record(corner(), LIDAR)))
+    assert main(["solve", str(bag), "--scan", "/scan", "--cloud", "/scan", "-o", str(tmp_path)]) == 0
+    assert "warning" not in capsys.readouterr().err
+    points = np.frombuffer((tmp_path / "cloud.ply").read_bytes().partition(b"end_header\n")[2], "<f4").reshape(-1, 4)
+    on_walls = points[abs(points[:, 2] - 1.4) < 1, :2]
+    assert len(on_walls) > 1000 and np.percentile(distances_to_walls(on_walls, corner()[0]), 98) < 0.1
+
+
+def test_a_bag_with_fixes_and_scans_gets_the_command_too(tmp_path, capsys):
+    status = new_message("sensor_msgs/msg/NavSatStatus", 0, 1)
+    fix = new_message("sensor_msgs/msg/NavSatFix", new_header(START_NS, ""), status, 48.0, 11.0, 500.0, np.zeros(9), 0)
+    bag = write_bag(tmp_path / "bag", [BagMessage("fix", "/fix", START_NS, fix), *record(corner()[:10])])
+    assert main(["solve", str(bag), "-o", str(tmp_path)]) == 0
+    assert f"run: risam solve {bag} -o {tmp_path} --scan /scan" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("arguments", "status", "cause"),
     [
         ("--scan /lidar", 1, "/scan (55 messages)"),
         ("--localise map", 2, "--localise needs --scan"),
+        ("--scan /scan --localise map --reject 3", 2, "finds no loops"),
         ("--scan /scan --localise nowhere", 1, "no such directory"),
         ("--scan /scan -p scan.max_rang:=5", 1, "unknown parameter scan.max_rang"),
         ("--scan /scan -p scan.min_range:=30", 1, "no scan on /scan could be used"),

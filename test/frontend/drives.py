@@ -1,15 +1,19 @@
 """Short drives through a small simulated building, and how far a map of one is from the truth."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from risam_ros.evaluation.building import Building, drive
-from risam_ros.evaluation.scanners import START_NS, Scanner, recording
+from risam_ros.evaluation.scanners import START_NS, Scanner, cloud_message, recording
+from risam_ros.formats.bags.new_messages import new_header
 from risam_ros.formats.output.solved_map import SolvedMap
+from risam_ros.formats.scans.messages import scan_from
 from risam_ros.frontend.rigid import as_matrix, between, moved, size_of
 from risam_ros.frontend.settings import ScanSettings
+from risam_ros.mapping.intake.messages import odometry_from
 from risam_ros.offline.scans import map_scans
 
 PERIOD_S = 0.2
@@ -35,6 +39,14 @@ def corner():
 
 def record(poses, scanner=LASER, **options):
     return list(recording(building(), poses, scanner, PERIOD_S, **options))
+
+
+def in_odom_frame(entries):
+    """A recording of `LIDAR`, as a lidar odometry publishes it."""
+    for odom, cloud in zip(entries[1::2], entries[2::2], strict=True):
+        scan, odom_from_body = scan_from(cloud.message), as_matrix(odometry_from(odom.message).pose)
+        points = moved(scan.points[:, :3], odom_from_body @ LIDAR.mount)
+        yield from (odom, replace(cloud, message=cloud_message(new_header(scan.stamp_ns, "odom"), points, "xyz")))
 
 
 def mapped(entries, **settings):

@@ -10,6 +10,7 @@ from frontend.drives import (
     centres,
     corner,
     distances_to_walls,
+    in_odom_frame,
     lap,
     mapped,
     path_errors,
@@ -17,13 +18,11 @@ from frontend.drives import (
 )
 
 from risam_ros.evaluation.building import drive
-from risam_ros.evaluation.scanners import START_NS, cloud_message, mount_message
-from risam_ros.formats.bags.new_messages import new_header, new_time
-from risam_ros.formats.scans.messages import scan_from
+from risam_ros.evaluation.scanners import START_NS, mount_message
+from risam_ros.formats.bags.new_messages import new_time
 from risam_ros.formats.scans.store import read_saved_scans
 from risam_ros.frontend.grid import FREE, OCCUPIED
-from risam_ros.frontend.rigid import as_matrix, exp, moved, on_plane
-from risam_ros.mapping.intake.messages import odometry_from
+from risam_ros.frontend.rigid import exp, on_plane
 
 needs_gicp = pytest.mark.skipif(not find_spec("small_gicp"), reason="needs the lidar extra")
 
@@ -81,12 +80,7 @@ def test_with_no_odometry_the_scans_give_it(scanner):
 
 @needs_gicp
 def test_clouds_may_be_in_the_odom_frame():
-    entries = record(corner(), LIDAR)
-    for n in range(2, len(entries), 2):
-        scan, odom_from_body = scan_from(entries[n].message), as_matrix(odometry_from(entries[n - 1].message).pose)
-        points = moved(scan.points[:, :3], odom_from_body @ LIDAR.mount)
-        entries[n] = replace(entries[n], message=cloud_message(new_header(scan.stamp_ns, "odom"), points, "xyz"))
-    solved, _, warnings = mapped(without("tf", entries))
+    solved, _, warnings = mapped(in_odom_frame(record(corner(), LIDAR)))
     assert warnings == [] and path_errors(solved, corner()).max() < 0.1
 
 
@@ -95,6 +89,17 @@ def test_a_mount_that_tf_lacks_is_named():
         "TF has no transform from 'base_link' to the scanner's frame 'scanner'"
         in mapped(without("tf", record(corner())))[2][0]
     )
+
+
+def test_a_mount_whose_link_falls_silent_is_named_and_stays_where_it_was():
+    scanner, entries = mounted(LASER, yaw=2.5), []
+    for entry in without("tf", record(corner(), scanner)):
+        if entry.role == "odom" and len(entries) < 30:
+            entries.append(replace(mount_message(scanner.mount, entry.recorded_ns), topic="/tf"))
+        entries.append(entry)
+    solved, _, warnings = mapped(entries)
+    assert warnings and all("base_link -> scanner went silent" in warning for warning in warnings)
+    assert path_errors(solved, corner()).max() < 0.1
 
 
 def test_a_wrong_mount_is_named():

@@ -44,7 +44,7 @@ def test_a_robot_that_is_carried_off_says_so_and_finds_itself_again():
     entries = [odom if odom.role == "odom" else scan for odom, scan in zip(wheels, record(before + after), strict=True)]
     errors, said = localised(entries, before + after)
     assert [text.split()[0] for text in said] == ["found", "lost", "found"]
-    assert np.sum(errors > 0.1) <= 8 and errors[-20:].max() < 0.1
+    assert np.sum(errors > 0.1) <= 2 and errors[-20:].max() < 0.1
 
 
 def test_a_robot_in_another_building_stays_lost():

@@ -11,7 +11,7 @@ import importlib
 import inspect
 import os
 import typing
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -84,17 +84,23 @@ def launch():
     yield from (f"{name} = {default!r}" for name, (default, _) in constants["ARGUMENTS"].items())
 
 
-def node():
+@contextmanager
+def _plain_node(name):
+    """A node, what rclpy has given it, and a stack for what has to be closed before it."""
     import rclpy
-
-    from risam_ros.ros.node.node import RisamNode
 
     with ExitStack() as cleanup:
         rclpy.init(args=[])
         cleanup.callback(rclpy.shutdown)
-        risam = rclpy.create_node("risam", start_parameter_services=False)
-        cleanup.callback(risam.destroy_node)
-        from_rclpy = {*risam.publishers, *risam.services, *risam.get_parameters_by_prefix("")}
+        plain = rclpy.create_node(name, start_parameter_services=False)
+        cleanup.callback(plain.destroy_node)
+        yield plain, {*plain.publishers, *plain.services, *plain.get_parameters_by_prefix("")}, cleanup
+
+
+def node():
+    from risam_ros.ros.node.node import RisamNode
+
+    with _plain_node("risam") as (risam, from_rclpy, cleanup):
         RisamNode(risam, cleanup)
         yield from _endpoints(risam, from_rclpy)
         for name in risam.get_parameters_by_prefix("").keys() - from_rclpy:
@@ -102,17 +108,10 @@ def node():
 
 
 def scan_node():
-    import rclpy
-
     from risam_ros.frontend.settings import SCAN_SPECS
     from risam_ros.ros.scan_node.node import ScanNode
 
-    with ExitStack() as cleanup:
-        rclpy.init(args=[])
-        cleanup.callback(rclpy.shutdown)
-        scans = rclpy.create_node("risam_scans", start_parameter_services=False)
-        cleanup.callback(scans.destroy_node)
-        from_rclpy = {*scans.publishers, *scans.services}
+    with _plain_node("risam_scans") as (scans, from_rclpy, cleanup):
         ScanNode(scans, "risam", [], cleanup)
         yield from _endpoints(scans, from_rclpy)
     yield from (f"parameter {spec.name} = {spec.default!r}" for spec in SCAN_SPECS)

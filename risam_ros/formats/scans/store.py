@@ -65,7 +65,7 @@ class ScanStore:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._stored: dict[int, tuple[int, bool]] = {}
+        self._stored: dict[int, tuple[int, bool, bool]] = {}
         with _explained(path, "opened"):
             self._database = sqlite3.connect(path, check_same_thread=False)
             try:
@@ -78,7 +78,7 @@ class ScanStore:
         self._stored = _entries(self.earlier) if self.earlier else {}
 
     def keep(self, scan_map: ScanMap) -> None:
-        """Poses in the map are written with a scan, and not again."""
+        """A scan's pose in the map is written when it first has one, and not again."""
         entries = _entries(scan_map)
         if entries == self._stored:
             return
@@ -94,8 +94,9 @@ class ScanStore:
         self._database.close()
 
 
-def _entries(scan_map: ScanMap) -> dict[int, tuple[int, bool]]:
-    return {number: (each.stamp_ns, number in scan_map.anchors) for number, each in scan_map.keyframes.items()}
+def _entries(scan_map: ScanMap) -> dict[int, tuple[int, bool, bool]]:
+    anchors, poses = scan_map.anchors, scan_map.poses
+    return {number: (each.stamp_ns, number in anchors, number in poses) for number, each in scan_map.keyframes.items()}
 
 
 def _row(scan_map: ScanMap, number: int) -> tuple[Any, ...]:

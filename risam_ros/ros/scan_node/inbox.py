@@ -28,6 +28,10 @@ class Inbox:
     def dropped(self) -> int:
         return self.skipped + self._refused
 
+    @property
+    def is_empty(self) -> bool:
+        return self._items.empty()
+
     def put(self, item: Any) -> None:
         self._items.put(item)
 

@@ -30,12 +30,12 @@ class JournalScans:
             if known := {number: each for number, each in keyframes.items() if each.stamp_ns in stamps}:
                 self._earlier.keyframes = known
                 self._earlier.anchors &= known.keys()
-                self._earlier.poses.clear()
+                self._earlier.poses = {number: pose for number, pose in self._earlier.poses.items() if number in known}
             else:
                 self.set_aside()
 
     def resumed(self, first: Sweep) -> ScanMap | None:
-        """The earlier runs, if this scan can go on from them."""
+        """The earlier runs, if this scan can go on from them. Their poses say only which scans were placed."""
         earlier, self._earlier = self._earlier, None
         if earlier and first.stamp_ns <= max(each.stamp_ns for each in earlier.keyframes.values()):
             self.set_aside()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -22,6 +23,8 @@ from .inbox import Inbox, ScanMessage
 from .tasks import LocalisingTask, MappingTask
 
 _IDLE_S = 0.1
+_LONGEST_PAUSE_S = 0.5
+"""Messages go before drawing the map, but cannot hold it up for longer than this."""
 
 
 class Reckoned(NamedTuple):
@@ -62,11 +65,13 @@ class Pipeline:
         self._task.close()
 
     def _run(self) -> None:
+        worked_at = 0.0
         try:
             while not self._is_closing:
-                self._take(item := self._inbox.get(0.001 if self._task.view.is_drawing else _IDLE_S))
-                if item is None or isinstance(item, ScanMessage):
+                self._take(self._inbox.get(0.001 if self._task.view.is_drawing else _IDLE_S))
+                if self._inbox.is_empty or time.monotonic() - worked_at > _LONGEST_PAUSE_S:
                     self._task.work()
+                    worked_at = time.monotonic()
                 for notice in self._notices.take():
                     self._say(notice)
         except RisamError as error:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import gtsam
 import numpy as np
 
+from risam_ros.frontend.adrift import Adrift
 from risam_ros.frontend.front_end import FrontEnd, empty_map
 from risam_ros.frontend.localiser import Localiser
 from risam_ros.frontend.rigid import as_pose
 from risam_ros.frontend.scan import Sweep
 from risam_ros.frontend.scan_map import ScanMap
 from risam_ros.frontend.settings import ScanSettings, back_end_parameters
-from risam_ros.mapping import InitialPose, LoopStatus, Odometry, Settings
+from risam_ros.mapping import InitialPose, LoopStatus, Odometry, Settings, Source
 from risam_ros.mapping.model.geometry import Matrix, transform_covariance
 from risam_ros.mapping.model.notices import Notices
 
@@ -42,7 +44,7 @@ class MappingTask:
         self._scans, self._given, self._back_end, self.view, self._notices = scans, given, back_end, view, notices
         self._stored = JournalScans(given["journal"], notices) if given.get("journal") else None
         self._front_end: FrontEnd | None = None
-        self._first_ns, self._is_adrift = 0, False
+        self._adrift = Adrift()
         self._path: bytes | None = None
         self._due, self._loops, self._is_stale = 0.0, 0, False
         self.parameters: dict[str, Any] | None = None
@@ -61,7 +63,7 @@ class MappingTask:
             earlier = self._stored.resumed(sweep) if self._stored else None
             settings = Settings.from_parameters(parameters)
             self._front_end = FrontEnd(earlier or empty_map(sweep, self._scans), settings, self._notices)
-            self._first_ns, self._is_adrift, self.parameters = sweep.stamp_ns, earlier is not None, parameters
+            self._adrift, self.parameters = Adrift(earlier, sweep.stamp_ns), parameters
         odometry, proposals = self._front_end.add(sweep)
         self._back_end.send(odometry)
         for proposal in proposals:
@@ -71,9 +73,10 @@ class MappingTask:
 
     def hear(self, item: LoopStatus | InitialPose) -> None:
         """The back end hears initial poses itself."""
-        if isinstance(item, InitialPose) or (item.accepted and item.from_stamp_ns < self._first_ns <= item.to_stamp_ns):
-            self._is_stale, self._is_adrift = self._is_stale or self._is_adrift, False
-        if isinstance(item, LoopStatus) and self._front_end:
+        if isinstance(item, InitialPose):
+            self._is_stale |= self._adrift.place_now()
+        elif self._front_end and item.source is Source.LOOP_CLOSURE:
+            self._is_stale |= self._adrift.hear(item)
             self._front_end.hear(item)
 
     def work(self) -> None:
@@ -83,25 +86,30 @@ class MappingTask:
             self._due += self.view.work() * (1 / _DRAWING_SHARE if not self.view.is_drawing else 1)
         elif self._is_stale and self._path and self._front_end and (start := time.monotonic()) >= self._due:
             scan_map, (stamps_ns, rows) = self._front_end.map, path_rows(self._path)
-            # Until a loop ties this run to the earlier ones, its scans would be drawn in the wrong place.
-            shown = stamps_ns < self._first_ns if self._is_adrift else slice(None)
-            scan_map.correct(stamps_ns[shown], rows[shown])
+            placed = self._adrift.is_placed(stamps_ns)
+            scan_map.correct(stamps_ns[placed], rows[placed])
             self.view.show(scan_map)
             self._keep()
             self._due = start + max(_LEAST_PERIOD_S, (time.monotonic() - start) / _DRAWING_SHARE)
             self._is_stale = False
 
     def scan_map(self) -> ScanMap | None:
-        return self._front_end.map.copy() if self._front_end else None
+        """A copy, without the scans that are adrift."""
+        if self._front_end is None:
+            return None
+        scan_map = self._front_end.map.copy()
+        placed = self._adrift.is_placed(np.array([each.stamp_ns for each in scan_map.keyframes.values()]))
+        scan_map.keyframes = dict(compress(scan_map.keyframes.items(), placed))
+        return scan_map
 
     def reset(self) -> None:
         self._keep()
         if self._stored:
             self._stored.set_aside()
-        self._front_end, self._path, self._is_stale, self._is_adrift = None, None, False, False
+        self._front_end, self._path, self._is_stale, self._adrift = None, None, False, Adrift()
 
     def health(self) -> Health:
-        complaint = "not yet found in the journal's map" if self._is_adrift else ""
+        complaint = "not yet found in the journal's map" if self._adrift.is_now else ""
         kept = len(self._front_end.map.keyframes) if self._front_end else 0
         return Health(
             (self._stored and self._stored.failure) or complaint, {"scans_kept": kept, "loops_sent": self._loops}
