@@ -84,3 +84,22 @@
       waiting: 50000
       # Records that may wait for the solver before loops are refused.
       backlog: 200000
+
+    # The rest are risam_scan_node's alone, and docs/scans.md says more. Unless they are set above, that node makes
+    # planar true for a laser and keyframe.distance 1 m for a lidar.
+    # Nearer returns are of the robot itself. [m]
+    # scan.min_range: 0.2
+    # Farther returns are left out. [m]
+    # scan.max_range: 80.0
+    # A lidar's scans are thinned to this; 0 chooses it from the first scan. [m]
+    # scan.voxel: 0.0
+    # The side of a cell; 0 is 0.05 for a laser, half a voxel for a lidar. [m]
+    # grid.resolution: 0.0
+    # The bottom of a lidar's slice, above the ground. [m]
+    # grid.min_height: 0.3
+    # The top of that slice. [m]
+    # grid.max_height: 1.8
+    # The file type of a lidar's cloud: ply or pcd.
+    # cloud.format: "ply"
+    # Find the robot in the map that is saved in this directory, and make no new one.
+    # localise: ""

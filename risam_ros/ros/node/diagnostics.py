@@ -69,7 +69,7 @@ class Diagnostics:
         elif not progress.keyframes:
             level, message = DiagnosticStatus.WARN, "no keyframe yet"
         self._overruns = progress.overruns
-        status = DiagnosticStatus(level=level, name=self._name.rsplit("/")[-1], message=message, hardware_id=self._name)
+        status = DiagnosticStatus(level=level, name=self._name.lstrip("/"), message=message, hardware_id=self._name)
         status.values = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
         array = DiagnosticArray(status=[status])
         array.header.stamp = self._clock.now().to_msg()

@@ -11,6 +11,7 @@ def test_inputs_that_were_asked_for_and_stay_silent_are_named_while_odometry_flo
         rig.wait_for(lambda: "nothing on" in rig.health[1], lambda: rig.send([next(messages)]))
         assert rig.health == (DiagnosticStatus.WARN, f"nothing on {namespace}/edge, {namespace}/gps/fix")
         assert rig.logged(rf"WARN.*{namespace}/gps/fix \(no publishers; NavSatFix is published on .*{namespace}/fix")
+        assert rig.heard["diagnostics"][-1].status[0].name == f"{namespace[1:]}/risam"
         assert all(array.status[0].level != DiagnosticStatus.OK for array in rig.heard["diagnostics"])
 
         publisher = rig.node.create_publisher(NavSatFix, "gps/fix", RELIABLE)
