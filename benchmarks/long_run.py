@@ -1,6 +1,6 @@
 """What an hour, a shift and a day in one hall cost in CPU, memory and disk, live and offline, and a restart after it.
 
-The robot is `Patroller`. A node with a journal is sent the patrol as fast as it solves it. At each of the given hours
+The robot is `ShiftWorker`. A node with a journal is sent the patrol as fast as it solves it. At each of the given hours
 it gets half a minute at the robot's own pace, and its files are copied as a kill would leave them. A new node is then
 started on each copy. Last, `risam solve` is run on a bag of each length. Memory is the peak resident size.
 """
@@ -17,14 +17,16 @@ from pathlib import Path
 
 import numpy as np
 from probe import Probe, start_ros
-from robots import Patroller
+from robots import ShiftWorker
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from risam_ros.evaluation.metrics import ate
 from risam_ros.formats.bags.message_types import known_types
 from risam_ros.formats.bags.new_messages import new_header, new_message, new_pose, new_time, odometry_message
 from risam_ros.mapping import Loop, Odometry
+from risam_ros.mapping.intake.messages import stamp_ns
 from risam_ros.mapping.journal.stored_map import StoredMap
+from risam_ros.msg import LoopStatus
 
 # A child's peak memory begins at its parent's, so a small process stands between.
 METER = """
@@ -40,10 +42,10 @@ Figures = Iterator[tuple[float, dict[str, str]]]
 
 
 def live(folder: Path, args: argparse.Namespace) -> Figures:
-    robot, copies, paced_cpu_s = Patroller(args.seed), {}, 0.0
+    robot, copies, last_cpu_s, last_hours = ShiftWorker(args.seed), {}, 0.0, 0.0
     with Probe(folder / "live" / "map.db") as probe:
         for hours in sorted(args.hours):
-            probe.send_quickly(robot.patrol(3600 * hours - PACED_S - robot.driven / robot.speed_m_s, args.rate))
+            probe.send_quickly(robot.patrol_until(3600 * hours - PACED_S, args.rate))
             cpu_s, began = probe.cpu_s(), time.perf_counter()
             ticks = [list(robot.patrol(1 / args.rate, args.rate)) for _ in range(PACED_S * args.rate)]
             probe.send_on_time(ticks, args.rate)
@@ -54,34 +56,47 @@ def live(folder: Path, args: argparse.Namespace) -> Figures:
             figures = {
                 "Keyframes": f"{probe.diagnostics['keyframes']:,.0f}",
                 "Loops": f"{probe.loops_sent:,}",
-                "Node, fed at full speed: CPU per hour, s": f"{(cpu_s - paced_cpu_s) / hours:.1f}",
+                "Wrong verdicts": str(wrong_verdicts(probe, robot)),
+                "Node, fed at full speed: CPU per hour since the last column, s": (
+                    f"{(cpu_s - last_cpu_s) / (hours - last_hours):.1f}"
+                ),
                 "Node, at the robot's pace: share of a core": f"{used_s / took_s:.1%}",
                 "Node and worker: memory, MB": " + ".join(f"{mb:.0f}" for mb in probe.peak_mb()),
-                "Journal, MB": f"{sum(path.stat().st_size for path in copy.iterdir()) / 1e6:.0f}",
+                "Journal and its caches, MB": f"{sum(path.stat().st_size for path in copy.iterdir()) / 1e6:.0f}",
             }
-            paced_cpu_s += used_s
+            last_cpu_s, last_hours = probe.cpu_s(), hours
             yield hours, figures
     for hours, state in copies.items():
         yield hours, restart(*state, args)
 
 
-def restart(journal: Path, robot: Patroller, poses: int, args: argparse.Namespace) -> dict[str, str]:
+def wrong_verdicts(probe: Probe, robot: ShiftWorker) -> int:
+    return sum(
+        verdict.status == (LoopStatus.ACCEPTED if ends in robot.false_loops else LoopStatus.REJECTED)
+        for verdict in probe.verdicts.values()
+        for ends in [(stamp_ns(verdict.from_stamp), stamp_ns(verdict.to_stamp))]
+    )
+
+
+def restart(journal: Path, robot: ShiftWorker, poses: int, args: argparse.Namespace) -> dict[str, str]:
     began = time.perf_counter()
     for _ in StoredMap.find(journal):
         pass
     figures = {"Reading the journal, s": f"{time.perf_counter() - began:.1f}"}
     times: dict[str, float] = {}
     due = 0.0
+    if args.rebuild:
+        Path(f"{journal}-checkpoint").unlink(missing_ok=True)
     with Probe(journal) as probe:
         events = {
             "Restart: the path is back, s": lambda: len(probe.path_rows()[0]) >= poses,
             "Restart: odometry is corrected, s": lambda: probe.odometry_delays,
+            "Restart: a new loop is judged, s": lambda: probe.verdict_delays,
         }
-        if args.solve_again:
-            events["Restart: the map is solved, s"] = lambda: probe.diagnostics.get("backlog") == 0
         while len(times) < len(events):
-            if probe.is_heard and not probe.odometry_delays and time.perf_counter() > due:
-                probe.send(robot.drive(robot.speed_m_s / args.rate))
+            if probe.is_matched and time.perf_counter() > due:
+                for item in (robot.drive(robot.speed_m_s / args.rate), *robot.loop(robot.driven, False)):
+                    probe.send(item)
                 due = time.perf_counter() + 1 / args.rate
             probe.listen(0.02)
             now = time.perf_counter() - probe.started_at
@@ -109,8 +124,8 @@ def offline(folder: Path, args: argparse.Namespace) -> Figures:
 
 
 def solve(folder: Path, hours: float, args: argparse.Namespace) -> dict[str, str]:
-    robot = Patroller(args.seed)
-    write_bag(folder / "bag", robot.patrol(3600 * hours, args.rate))
+    robot = ShiftWorker(args.seed)
+    write_bag(folder / "bag", robot.patrol_until(3600 * hours, args.rate))
     command = [sys.executable, "-m", "risam_ros.cli", "solve", str(folder / "bag"), "-o", str(folder / "map")]
     cpu_s, peak_mb = map(float, subprocess.check_output([sys.executable, "-S", "-c", METER, *command]).split())
     rows = np.loadtxt(folder / "map" / "trajectory.tum")[::10]
@@ -128,7 +143,7 @@ def main() -> None:
     parser.add_argument("--rate", type=int, default=2, help="of the odometry, in Hz")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", choices=["live", "offline"])
-    parser.add_argument("--solve-again", action="store_true", help="wait for each restart to solve its map")
+    parser.add_argument("--rebuild", action="store_true", help="take the checkpoint away before each restart")
     args = parser.parse_args()
     start_ros()
     columns: dict[float, dict[str, str]] = {hours: {} for hours in args.hours}

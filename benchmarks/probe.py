@@ -104,8 +104,12 @@ class Probe:
         self._sent_at: dict[object, float] = {}
 
     @property
+    def is_matched(self) -> bool:
+        return bool(self._odom.get_subscription_count() and self._loops.get_subscription_count())
+
+    @property
     def is_heard(self) -> bool:
-        return bool(self._odom.get_subscription_count() and self._loops.get_subscription_count() and self.diagnostics)
+        return self.is_matched and bool(self.diagnostics)
 
     def send(self, item: Odometry | Loop) -> None:
         if isinstance(item, Odometry):

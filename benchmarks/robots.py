@@ -34,9 +34,10 @@ class Robot(ABC):
     def stamp_ns(self, driven: float) -> int:
         return round((1000 + driven / self.speed_m_s) * 1e9)
 
-    def drive(self, metres: float) -> Odometry:
+    def drive(self, metres: float, seen_share: float = 1.0) -> Odometry:
         error = gtsam.Pose3.Expmap(self.rng.normal(0, self.drift_per_root_metre) * math.sqrt(metres))
         step = self.truth(self.driven).between(self.truth(self.driven + metres))
+        step = gtsam.Pose3(step.rotation(), seen_share * step.translation())
         self.driven, self._odom_from_body = self.driven + metres, self._odom_from_body.compose(step).compose(error)
         return Odometry(self.stamp_ns(self.driven), from_gtsam(self._odom_from_body))
 
@@ -79,6 +80,7 @@ class Patroller(Robot):
     drift_per_root_metre = (0.001, 0.001, 0.003, 0.015, 0.015, 0.003)
     _CELL_M, _LAST_JUNCTION = np.array([20.0, 5.0]), (2, 5)
     _LOOP_SPACING_M = 5.5
+    false_share = 0.1
 
     def __init__(self, seed: int = 0) -> None:
         super().__init__(seed)
@@ -88,12 +90,12 @@ class Patroller(Robot):
         self._next_loop_at = self._LOOP_SPACING_M
 
     def patrol(self, seconds: float, rate_hz: float) -> Iterator[Odometry | Loop]:
-        """Odometry, and every 5 s a loop to any earlier pass. A tenth of the loops are false."""
+        """Odometry, and every 5 s a loop to any earlier pass."""
         for _ in range(round(seconds * rate_hz)):
             yield self.drive(self.speed_m_s / rate_hz)
             if self.driven >= self._next_loop_at:
                 self._next_loop_at += self._LOOP_SPACING_M
-                yield from self.loop(self.driven, self.rng.random() < 0.1)
+                yield from self.loop(self.driven, self.rng.random() < self.false_share)
 
     def truth(self, driven: float) -> gtsam.Pose3:
         """It turns over the metre on either side of a corner."""
@@ -125,3 +127,25 @@ class Patroller(Robot):
                 self._junctions.append(tuple(ahead))
                 self._reached_at.append(self._reached_at[-1] + self._CELL_M[axis])
         return bisect_right(self._reached_at, driven) - 1
+
+
+class ShiftWorker(Patroller):
+    """A patrol with accidents. Each hour the odometry restarts after 40 s of silence, and every fifth it slips."""
+
+    false_share = 0.3
+    _RESTART_S, _SILENT_S = 3600.0, 40.0
+    _FIRST_SLIP_S, _SLIP_EVERY_S, _SLIP_S = 5400.0, 5 * 3600.0, 9.0
+
+    def patrol_until(self, seconds: float, rate_hz: float) -> Iterator[Odometry | Loop]:
+        while (left_s := seconds - self.driven / self.speed_m_s) * rate_hz >= 1:
+            yield from self.patrol(min(left_s, 10), rate_hz)
+
+    def drive(self, metres: float, seen_share: float = 1.0) -> Odometry:
+        """In a slip it sees a fifth of 10 m."""
+        now_s, next_s = self.driven / self.speed_m_s, (self.driven + metres) / self.speed_m_s
+        # Ten minutes into the hour, so that a benchmark does not end on a restart.
+        if now_s > self._RESTART_S and now_s % self._RESTART_S < 600 <= next_s % self._RESTART_S:
+            self.driven += self._SILENT_S * self.speed_m_s
+            self._odom_from_body, self._next_loop_at = gtsam.Pose3(), self.driven + self._LOOP_SPACING_M
+        into_s = (now_s - self._FIRST_SLIP_S) % self._SLIP_EVERY_S
+        return super().drive(metres, 0.2 if into_s < self._SLIP_S else seen_share)

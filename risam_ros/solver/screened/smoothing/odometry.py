@@ -264,7 +264,8 @@ class Sites:
 
     def _search(self, key: int) -> Site | None:
         for chain, steps in self._unlisted.items():
-            if (step := bisect_left(chain.keys, key, steps.start, steps.stop)) in steps and chain.keys[step] == key:
+            keys = chain.keys
+            if keys[1] <= key <= keys[steps[-1]] and keys[step := bisect_left(keys, key, 1, steps.stop)] == key:
                 return Site(chain, step)
         return None
 
