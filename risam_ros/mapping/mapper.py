@@ -10,7 +10,7 @@ from .building.builder import GraphBuilder
 from .journal.stored_map import StoredMap
 from .model.inputs import Input
 from .model.notices import Notice
-from .model.records import NewMap, Record
+from .model.records import NewMap, Record, SolverRecord
 from .model.results import LoopStatus, Snapshot
 from .model.settings import Settings
 from .solving.estimator import Estimator
@@ -87,6 +87,6 @@ class Mapper:
     def _solve(self, record: Record) -> None:
         if isinstance(record, NewMap):
             self._estimator = Estimator(record)
-        else:
+        elif isinstance(record, SolverRecord):
             self._estimator.extend([record])
             self._estimator.work()

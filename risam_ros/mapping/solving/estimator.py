@@ -201,7 +201,7 @@ class Estimator:
         elif isinstance(record, NoiseSettings):
             self._noise_model.settings = record
         self.guesses.report_changes()
-        if not isinstance(record, Keyframe | Received):
+        if not isinstance(record, Received):  # Odometry too can bring a review due.
             self._take_stock()
 
     def _take_stock(self) -> None:

@@ -18,12 +18,14 @@ class Findings:
         """`stamp_of` gives a keyframe's time. Without it, places are named by their keys."""
         self._solver, self._stamp_of = pose_solver, stamp_of
         self._told: set[tuple[Fault, str]] = set()
+        self._of_slips: dict[solver.Slip, Notice] = {}
         self._told_learnt: Mapping[str, float | str] = {}
 
     def doubts(self) -> tuple[Notice, ...]:
         """Those that stand now, with one for each slip."""
         risam = self._solver.risam
-        return *self._notices(Fault.DOUBT, "the map is in doubt: ", risam.doubts()), *map(self._of_slip, risam.slips())
+        self._of_slips = {slip: self._of_slips.get(slip) or self._of_slip(slip) for slip in risam.slips()}
+        return *self._notices(Fault.DOUBT, "the map is in doubt: ", risam.doubts()), *self._of_slips.values()
 
     def notes(self) -> tuple[Notice, ...]:
         return tuple(self._notices(Fault.NOTE, "", self._solver.risam.notes()))
