@@ -35,13 +35,14 @@ Drawn = tuple[Any, Matrix | None]
 """A marker, and the points that it is to have."""
 
 
-def extent_of(outline: Outline) -> float:
-    return max(float(np.ptp(outline.poses[:, :3], axis=0).max()) if len(outline.poses) else 0.0, _LEAST_EXTENT_M)
+def extent_of(rows: Matrix) -> float:
+    """`rows` begin with x, y and z."""
+    return max(float(np.ptp(rows[:, :3], axis=0).max()) if len(rows) else 0.0, _LEAST_EXTENT_M)
 
 
 def marker_bytes(outline: Outline, header: Header, with_slips: bool = False) -> bytes:
     """A serialised `MarkerArray` with a line for each loop and slip."""
-    pixel = extent_of(outline) / _PIXELS
+    pixel = extent_of(outline.poses) / _PIXELS
     lines = [
         _list(header, name, Marker.LINE_LIST, _LINE * pixel * _fineness(ends), ends)
         for name, ends in (("accepted", outline.accepted), ("rejected", outline.rejected))
@@ -55,7 +56,7 @@ def annotation_bytes(outline: Outline, header: Header, tags_before: int = 0) -> 
 
     `tags_before` is the most tags that were ever drawn, since RViz keeps a marker until it is deleted.
     """
-    pixel, drawn = extent_of(outline) / _PIXELS, list[Drawn]()
+    pixel, drawn = extent_of(outline.poses) / _PIXELS, list[Drawn]()
     for name, ends in (("accepted", outline.accepted), ("rejected", outline.rejected)):
         is_short = np.linalg.norm(ends[::2] - ends[1::2], axis=1) < 2 * _DOT * pixel
         middles = (ends[::2] + ends[1::2])[is_short] / 2

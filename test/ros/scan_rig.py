@@ -6,6 +6,7 @@ import numpy as np
 from nav_msgs.msg import OccupancyGrid
 from ros.harness import LATCHED, RELIABLE, Rig
 from sensor_msgs.msg import PointCloud2
+from tf2_msgs.msg import TFMessage
 
 from risam_ros.formats.bags.front_end import to_cdr
 from risam_ros.frontend.grid import Grid
@@ -14,9 +15,11 @@ from risam_ros.frontend.grid import Grid
 class ScanRig(Rig):
     MODULE = "risam_ros.ros.scan_node.main"
 
-    def __init__(self, parameters=None):
-        super().__init__({"odometry.reliable": True, **(parameters or {})}, unheard=("loop_closure", "edge", "fix"))
-        for kind, topic in ((OccupancyGrid, "map"), (PointCloud2, "risam/cloud")):
+    def __init__(self, parameters=None, arguments=(), sends_tf=False, unheard=()):
+        unheard = "loop_closure", "edge", "fix", *unheard
+        parameters = {"odometry.reliable": True, **(parameters or {})}
+        super().__init__(parameters, arguments, sends_tf=sends_tf, unheard=unheard)
+        for kind, topic in ((OccupancyGrid, "map"), (PointCloud2, "risam/cloud"), (TFMessage, "tf_static")):
             heard = self.heard[topic.removeprefix("risam/")].append
             self._subscriptions.append(self.node.create_subscription(kind, topic, heard, LATCHED))
 

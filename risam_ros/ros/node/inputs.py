@@ -29,6 +29,7 @@ class Inputs:
         self._heard_at = time.monotonic()
         self.received: Counter[str] = Counter()
         self.lost = 0
+        self.has_had_poses = False
 
     def subscribe(self, kind: type, topic: str, callback: Callable[[Any], None], reliable: bool) -> None:
         """This takes the place of any earlier subscription to `topic`."""
@@ -63,11 +64,14 @@ class Inputs:
         publishers = self._node.get_publishers_info_by_topic(self._node.resolve_topic_name(topic))
         return {publisher.topic_type.split("/")[-1] for publisher in publishers}
 
+    def __contains__(self, topic: str) -> bool:
+        return topic in self._subscriptions
+
     def type_of(self, topic: str) -> str:
         return str(self._subscriptions[topic].msg_type.__name__)
 
     def heard_poses(self) -> None:
-        self._heard_at = time.monotonic()
+        self._heard_at, self.has_had_poses = time.monotonic(), True
 
     @property
     def silent(self) -> bool:

@@ -8,7 +8,6 @@ from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 from risam_ros.mapping.model.geometry import Matrix
-from risam_ros.mapping.model.results import Outline
 from risam_ros.ros.markers import extent_of
 
 _HEIGHT_PER_EXTENT = 1.55
@@ -25,10 +24,11 @@ class Overview:
         self._publisher = node.create_publisher(TFMessage, "/tf_static", latched)
         self._sent: Matrix | None = None
 
-    def follow(self, outline: Outline, header: Header) -> None:
-        if not len(outline.poses):
+    def follow(self, rows: Matrix, header: Header) -> None:
+        """`rows` are all that should be seen, and begin with x, y and z."""
+        if not len(rows):
             return
-        least, most, extent = outline.poses[:, :3].min(axis=0), outline.poses[:, :3].max(axis=0), extent_of(outline)
+        least, most, extent = rows[:, :3].min(axis=0), rows[:, :3].max(axis=0), extent_of(rows)
         place = np.append((least + most)[:2] / 2, most[2] + _HEIGHT_PER_EXTENT * extent - _CAMERA_DISTANCE_M)
         if self._sent is None or np.abs(place - self._sent).max() > _SLACK * extent:
             self._sent, link = place, TransformStamped(header=header, child_frame_id=f"{header.frame_id}_overview")

@@ -57,7 +57,7 @@ class MapPublishers:
         self._annotations.publish(annotation_bytes(outline, header, self._most_tags))
         self._most_tags = max(self._most_tags, len(outline.tags))
         if self._overview:
-            self._overview.follow(outline, header)
+            self._overview.follow(outline.poses, header)
 
     def publish_statuses(self, statuses: Iterable[LoopStatus]) -> None:
         for status in statuses:

@@ -14,9 +14,17 @@ _MOST_NAMED = 8
 
 
 class Silence:
-    """An input is asked for by a parameter or by a remapping. Odometry is always needed, and must keep coming."""
+    """An input is asked for by a parameter or by a remapping. Odometry must keep coming, and unless
+    `is_odometry_optional` it is always asked for."""
 
-    def __init__(self, node: Node, inputs: Inputs, settings: Settings, say: Callable[[Notice], None]) -> None:
+    def __init__(
+        self,
+        node: Node,
+        inputs: Inputs,
+        settings: Settings,
+        say: Callable[[Notice], None],
+        is_odometry_optional: bool = False,
+    ) -> None:
         self._node, self._inputs, self._settings, self._say = node, inputs, settings, say
         self._began = time.monotonic()
         graphs = [topic for name in ADAPTERS if (topic := getattr(settings, f"adapters_{name}_topic"))]
@@ -25,8 +33,10 @@ class Silence:
             for topic in ("odom", "edge", "fix", "loop_closure")
             if node.resolve_topic_name(topic) != node.resolve_topic_name(topic, only_expand=True)
         ]
-        self._sources = ["odom", *(graphs or ["edge"])]
-        self._asked_for = {*(graphs or ([] if settings.keyframe_from_odom else ["edge"])), *remapped}
+        self._sources = [topic for topic in ("odom", *(graphs or ["edge"])) if topic in inputs]
+        asked_for = *(graphs or ([] if settings.keyframe_from_odom else ["edge"])), *remapped
+        self._asked_for = {topic for topic in asked_for if topic in inputs}
+        self._needs_odometry = not is_odometry_optional or "odom" in remapped or bool(settings.odometry_tf_frame)
         self._said: set[str] = set()
         self.complaint = ""
         """In a few words, for /diagnostics. Empty while all is heard."""
@@ -35,8 +45,9 @@ class Silence:
         is_due = time.monotonic() - self._began > SILENCE_S
         topics = sorted(topic for topic in self._asked_for if is_due and self._is_silent(topic))
         names = ", ".join(map(self._node.resolve_topic_name, topics))
-        self.complaint = "no odometry" if self._inputs.silent else f"nothing on {names}" if topics else ""
-        if self._inputs.silent:
+        lacks_odometry = self._inputs.silent and (self._needs_odometry or self._inputs.has_had_poses)
+        self.complaint = "no odometry" if lacks_odometry else f"nothing on {names}" if topics else ""
+        if lacks_odometry:
             topics = ["", *(topic for topic in topics if topic not in self._sources)]
         for topic in sorted(set(topics) - self._said):
             text = f"nothing heard on {self._described(topic)}" if topic else self._no_odometry(links_in_tf())

@@ -29,7 +29,8 @@ class ScanDiagnostics:
         self._received = self._dropped = 0
         self._heard_at, self._said_silent = time.monotonic(), False
 
-    def publish(self, odometry_received: int, unsent: int) -> None:
+    def publish(self, odometry_received: int, unsent: int, silence: str) -> None:
+        """`silence` names the other inputs that are silent."""
         inbox, (complaint, values) = self._inbox, self._task.health()
         if inbox.received > self._received:
             self._heard_at, self._said_silent = time.monotonic(), False
@@ -41,6 +42,7 @@ class ScanDiagnostics:
         elif skipped := inbox.dropped - self._dropped:
             self._say(Notice(Fault.SCAN, f"the front end is behind, and has skipped {skipped} scans", "behind"))
             complaint = complaint or "behind: skipping scans"
+        complaint = complaint or silence
         self._received, self._dropped = inbox.received, inbox.dropped
         values = {
             "scans_received": inbox.received,

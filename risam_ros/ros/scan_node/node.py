@@ -26,6 +26,7 @@ from risam_ros.ros.node.inputs import DEPTH, Inputs
 from risam_ros.ros.node.log import NoticeLog
 from risam_ros.ros.node.odometry_source import OdometrySource
 from risam_ros.ros.node.parameters import declare_parameters
+from risam_ros.ros.node.silence import Silence
 from risam_ros.ros.polling import Gate, drain
 
 from .back_end import BackEnd, odometry_message
@@ -52,7 +53,7 @@ class ScanNode:
         settings = Settings.from_parameters(given)
         back_end_parameters(given, True)  # Refuses now what it would refuse at the first scan.
         self._inbox = inbox = Inbox(may_skip=not settings.odometry_reliable)
-        self._tf, view = TfOutput(node, settings, say), MapView(node, name, scans, settings.map_frame)
+        self._tf, view = TfOutput(node, settings, say), MapView(node, name, scans, settings)
         self._mapping: tuple[MappingTask, BackEnd, ScanServices] | None = None
         task: MappingTask | LocalisingTask
         if scans.localise:
@@ -73,6 +74,7 @@ class ScanNode:
         self._odometry = OdometrySource(self._inputs, settings, self._on_odometry, say)
         self._scans = ScanSource(node, settings.odometry_reliable, inbox.put_scan)
         self._subscribe(settings.odometry_reliable)
+        self._silence = Silence(node, self._inputs, settings, say, is_odometry_optional=True)
         self._diagnostics = ScanDiagnostics(node, self._scans, inbox, task, say)
         self._shut, self._events, self._turns = Gate(), Gate(), 0
         for source in node.waitables:
@@ -149,4 +151,6 @@ class ScanNode:
 
     def _check(self) -> None:
         self._events.open_for(_TICK_S / 2)
-        self._diagnostics.publish(self._inputs.received["odom"], self._mapping[1].backlog if self._mapping else 0)
+        self._silence.check(self._odometry.links_heard)
+        unsent = self._mapping[1].backlog if self._mapping else 0
+        self._diagnostics.publish(self._inputs.received["odom"], unsent, self._silence.complaint)

@@ -111,9 +111,8 @@ class MappingTask:
     def health(self) -> Health:
         complaint = "not yet found in the journal's map" if self._adrift.is_now else ""
         kept = len(self._front_end.map.keyframes) if self._front_end else 0
-        return Health(
-            (self._stored and self._stored.failure) or complaint, {"scans_kept": kept, "loops_sent": self._loops}
-        )
+        values = {"scans_kept": kept, "loops_sent": self._loops, "adrift": int(self._adrift.is_now)}
+        return Health((self._stored and self._stored.failure) or complaint, values)
 
     def close(self) -> None:
         self._keep()

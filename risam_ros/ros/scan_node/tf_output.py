@@ -35,10 +35,7 @@ class TfOutput:
 
     def tick(self, news: deque[Reckoned]) -> None:
         while news:
-            self._reckoned.append(latest := news.popleft())
-            odom, body = latest.frames.odom_frame, latest.frames.body_frame
-            if latest.is_ours and self.frames.parent_of(body) is None:
-                self._broadcaster.broadcast(odom, body, as_pose(latest.odom_from_body), latest.stamp_ns)
+            self._take(news.popleft())
         if corrected := self._corrected:
             then = next((each for each in reversed(self._reckoned) if each.stamp_ns <= corrected.stamp_ns), None)
             if then and then.stamp_ns == corrected.stamp_ns:
@@ -47,3 +44,15 @@ class TfOutput:
                 self._broadcaster.on_odometry(corrected.stamp_ns, corrected.pose)
                 self._reckoned = deque((each for each in self._reckoned if each.stamp_ns > then.stamp_ns), 2000)
         self._broadcaster.tick()
+
+    def _take(self, reckoned: Reckoned) -> None:
+        body = reckoned.frames.body_frame
+        if not reckoned.is_ours:
+            self._reckoned.append(reckoned)
+        elif (parent := self.frames.parent_of(body)) is None:
+            self._reckoned.append(reckoned)
+            pose = as_pose(reckoned.odom_from_body)
+            self._broadcaster.broadcast(reckoned.frames.odom_frame, body, pose, reckoned.stamp_ns)
+        # The robot has odometry in TF, though the front end does not use it. The map must hang over that.
+        elif (link := self.frames.mount(parent, body, ())) and (theirs := link.at(reckoned.stamp_ns)) is not None:
+            self._reckoned.append(reckoned._replace(odom_from_body=theirs.matrix(), frames=Track(parent, body)))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from frontend.drives import (
@@ -11,12 +13,13 @@ from frontend.drives import (
     mapped,
     record,
 )
+from nav_msgs.msg import Odometry
 from ros.harness import is_alive
 from ros.scan_rig import ScanRig
 from std_srvs.srv import Trigger
 
 from risam_ros.evaluation.building import drive
-from risam_ros.evaluation.scanners import START_NS
+from risam_ros.evaluation.scanners import START_NS, mount_message
 from risam_ros.formats.output.map_directory import write_together
 from risam_ros.formats.scans.store import read_saved_scans
 from risam_ros.frontend.grid import OCCUPIED
@@ -37,6 +40,13 @@ def tf_error(rig, entries, true):
     assert (link.header.frame_id, link.child_frame_id) == ("map", "odom")
     odom_from_body = as_matrix(odometry_from(entries[-2].message).pose)
     return size_of(between(true, as_matrix(transform_pose_from(link.transform)) @ odom_from_body))[0]
+
+
+def as_link(entry):
+    on_tf = mount_message(as_matrix(odometry_from(entry.message).pose), entry.recorded_ns)
+    (link,) = on_tf.message.transforms
+    link.header.frame_id, link.child_frame_id = "odom", "base_link"
+    return replace(on_tf, topic="/tf")
 
 
 def test_scans_become_a_grid_and_tf_and_a_restart_elsewhere_finds_the_map_again(tmp_path):
@@ -66,7 +76,7 @@ def test_scans_become_a_grid_and_tf_and_a_restart_elsewhere_finds_the_map_again(
         rig.wait_for(lambda: rig.heard["path"] and rig.stamps[-1] > LATER_NS and rig.heard["map"])
         new = np.flatnonzero(np.array(rig.stamps) >= LATER_NS)
         rig.wait_for(lambda: errors(np.array(rig.stamps)[new], rig.poses[new], poses, lap()[0], LATER_NS).max() < 0.15)
-        rig.wait_for(lambda: rig.status("front end").message == "mapping")
+        rig.wait_for(lambda: not rig.front_end["adrift"])
         assert worst_wall(rig, lap()[0]) < 0.15
 
         assert rig.call(Trigger, "reset").success
@@ -90,6 +100,21 @@ def test_a_lidar_with_no_odometry_gets_a_whole_tf_tree_and_a_cloud():
         assert len(on_walls) > 1000 and np.percentile(distances_to_walls(on_walls, corner()[0]), 98) < 0.1
 
 
+def test_odometry_that_was_asked_for_and_is_silent_is_named_and_the_map_hangs_over_the_robots_own_tf():
+    entries = record(corner())
+    on_tf = [as_link(entry) if entry.role == "odom" else entry for entry in entries]
+    with ScanRig(arguments=["-r", "odom:=wheels"], sends_tf=True, unheard=["odom"]) as rig:
+        rig.node.create_publisher(Odometry, "wheels", 1)
+        rig.wait_for(lambda: rig.logged("no odometry for 5 s.*/wheels.*Odometry is published on .*/odom"))
+        rig.drive(on_tf[:-10])
+        rig.wait_for(lambda: rig.heard["path"])
+        rig.drive(on_tf[-10:])
+        statuses = (each for array in rig.heard["diagnostics"] for each in array.status)
+        assert "no odometry" in {each.message for each in statuses if each.name.endswith("front end")}
+        true = between(corner()[0], corner()[-1])
+        rig.wait_for(lambda: rig.transforms[-1].child_frame_id == "odom" and tf_error(rig, entries, true) < 0.05)
+
+
 def test_a_robot_is_lost_until_it_finds_itself_in_a_saved_map(tmp_path):
     write_together(tmp_path, mapped(record(lap()))[1].files)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
@@ -101,6 +126,8 @@ def test_a_robot_is_lost_until_it_finds_itself_in_a_saved_map(tmp_path):
         rig.drive(entries)
         assert rig.status("front end").message == "localised" and not rig.workers
         assert tf_error(rig, entries, between(lap()[0], poses[-1])) < 0.1
+        (camera,) = [link for m in rig.heard["tf_static"] for link in m.transforms if link.header.frame_id == "map"]
+        assert camera.child_frame_id == "map_overview" and camera.transform.translation.x == pytest.approx(7, abs=1)
         last = odometry_from(rig.heard["odometry"][-1])
         assert last.odom_frame == "map" and last.stamp_ns == LATER_NS + round((len(poses) - 1) * PERIOD_S * 1e9)
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
