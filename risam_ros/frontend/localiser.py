@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from risam_ros.mapping import Fault, InitialPose, Settings
+from risam_ros.mapping.building.guesses import objection_to
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.notices import Notices, seconds
 from risam_ros.solver import InvalidValueError
@@ -85,6 +86,9 @@ class Localiser:
 
     def guess(self, initial: InitialPose) -> None:
         """The robot is near there now, wherever it was thought to be."""
+        if objection := objection_to(initial, self._settings.map_frame):
+            self._notices.say(objection.fault, objection.text, objection.cause)
+            return
         self._guess, self._found, self._hypotheses = as_matrix(initial.pose), None, []
         self._begin_search()
 
@@ -114,8 +118,8 @@ class Localiser:
         return None if self._found is None or self._found.poor_looks else (self._found.pose, self._found.covariance)
 
     def _is_look_due(self, sweep: Sweep, step: Step) -> bool:
-        is_startled = step.is_doubtful and self._found is not None and not self._found.poor_looks
-        return is_startled or step.keyframe is not None or abs(sweep.stamp_ns - self._looked_ns) >= _LOOK_PERIOD_NS
+        is_sudden = step.is_doubtful and self._found is not None and not self._found.poor_looks
+        return is_sudden or step.keyframe is not None or abs(sweep.stamp_ns - self._looked_ns) >= _LOOK_PERIOD_NS
 
     def _begin_search(self) -> None:
         """The latest scans may be of somewhere else, so they are forgotten."""

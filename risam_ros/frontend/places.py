@@ -24,7 +24,7 @@ _OPEN_CELLS, _OPEN_RAD = 20, 0.5
 """The sigmas of a match in a direction that its points leave open."""
 
 
-class Sighting(NamedTuple):
+class PlaceMatch(NamedTuple):
     place: int
     pose: Matrix
     """The new submap, seen from the place."""
@@ -102,10 +102,10 @@ class Places(Sequence[Submap]):
         descriptors = np.array([(self[n] if self[n].is_described else self.use(n)).descriptor for n in numbers])
         return [numbers[n] for n in np.argsort(-likeness(descriptors, submap.descriptor).max(axis=1), kind="stable")]
 
-    def refine(self, number: int, submap: Submap, peak: Peak) -> Sighting:
+    def refine(self, number: int, submap: Submap, peak: Peak) -> PlaceMatch:
         place, registration = self.use(number), self._registration
         match = registration.align(place.target, submap.cloud, peak.pose, self._open, registration.cell_m)
         covariance = inverted(match.information + self._open)
         # Floor plans can agree at the wrong height, or by clutter alone.
         agreement = min(place.agreement(submap, match.pose), 2 * match.overlap)
-        return Sighting(number, match.pose, covariance, agreement)
+        return PlaceMatch(number, match.pose, covariance, agreement)

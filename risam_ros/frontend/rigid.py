@@ -6,9 +6,7 @@ import gtsam
 import numpy as np
 
 from risam_ros.mapping import Pose
-from risam_ros.mapping.model.geometry import Matrix, from_gtsam, to_pose3
-
-_OTHER_HALF_FIRST = [3, 4, 5, 0, 1, 2]
+from risam_ros.mapping.model.geometry import OTHER_HALF_FIRST, Matrix, from_gtsam, to_pose3
 
 
 def as_matrix(pose: Pose) -> Matrix:
@@ -55,11 +53,11 @@ def size_of(step: Matrix) -> tuple[float, float]:
 
 
 def log(step: Matrix) -> Matrix:
-    return np.asarray(gtsam.Pose3.Logmap(gtsam.Pose3(step))[_OTHER_HALF_FIRST])
+    return np.asarray(gtsam.Pose3.Logmap(gtsam.Pose3(step))[OTHER_HALF_FIRST])
 
 
 def exp(twist: Matrix) -> Matrix:
-    return np.asarray(gtsam.Pose3.Expmap(twist[_OTHER_HALF_FIRST]).matrix())
+    return np.asarray(gtsam.Pose3.Expmap(twist[OTHER_HALF_FIRST]).matrix())
 
 
 def levelling(up: Matrix) -> Matrix:

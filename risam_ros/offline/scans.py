@@ -62,7 +62,7 @@ def map_scans(
             (run.send if run else early.append)(item)
             continue
         if run is None:
-            run = _Run(item, scan_settings, parameters, notices, notify)
+            run = _Mapping(item, scan_settings, parameters, notices, notify)
             for each in early:
                 run.send(each)
         run.add(item)
@@ -118,7 +118,7 @@ def _sweeps_among(
         notify(notice)
 
 
-class _Run:
+class _Mapping:
     """The front end and the back end, in step."""
 
     def __init__(

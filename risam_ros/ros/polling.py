@@ -7,7 +7,7 @@ from typing import Any
 from rclpy.callback_groups import ReentrantCallbackGroup
 
 
-class Gate(ReentrantCallbackGroup):
+class GatedGroup(ReentrantCallbackGroup):
     """The executor watches the members of this group only while it is open. What they receive meanwhile waits."""
 
     _open_until = 0.0

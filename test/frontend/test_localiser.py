@@ -27,12 +27,25 @@ def localised(entries, poses):
     return errors, [notice.text for notice in said]
 
 
+def initial_pose(pose, frame="map"):
+    fields = new_header(START_NS, frame), new_pose(pose, None)
+    message = new_message("geometry_msgs/msg/PoseWithCovarianceStamped", *fields)
+    return BagMessage("initialpose", "/initialpose", START_NS, message)
+
+
+def test_an_initial_pose_that_is_none_or_in_another_frame_is_named_and_ignored():
+    poses = drive([(5, 6), (14, 6), (14, 3)], 0.2)
+    guesses = initial_pose((np.nan,) * 7), initial_pose((0.0,) * 7), initial_pose((0, 0, 0, 0, 0, 0, 1), "odom")
+    errors, said = localised([*guesses, *record(poses)], poses)
+    assert "is not finite" in said[0] and any("in the frame 'odom'" in text for text in said)
+    assert np.nanmax(errors) < 0.1
+
+
 def test_the_robot_finds_itself_and_sooner_with_an_initial_pose():
     poses = drive([(5, 6), (14, 6), (14, 0)], 0.2)
-    guess = new_pose(as_pose(between(lap()[0], poses[0]) @ on_plane(0.5, -0.3, 0.2)), None)
-    message = new_message("geometry_msgs/msg/PoseWithCovarianceStamped", new_header(START_NS, "map"), guess)
+    guess = initial_pose(as_pose(between(lap()[0], poses[0]) @ on_plane(0.5, -0.3, 0.2)))
     alone = localised(record(poses), poses)[0]
-    guessed = localised([BagMessage("initialpose", "/initialpose", START_NS, message), *record(poses)], poses)[0]
+    guessed = localised([guess, *record(poses)], poses)[0]
     assert np.nanmax(alone) < 0.1 and np.nanmax(guessed) < 0.1
     assert np.isnan(guessed).sum() == 0 < np.isnan(alone).sum() < 45
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from risam_ros.frontend.matching.correlation import ANYWHERE, Window
 from risam_ros.frontend.matching.registration import Registration
-from risam_ros.frontend.places import SPACING_CELLS, Places, Sighting
+from risam_ros.frontend.places import SPACING_CELLS, PlaceMatch, Places
 from risam_ros.frontend.rigid import as_pose, between, inverse, size_of
 from risam_ros.frontend.submap import Submap
 from risam_ros.mapping import Loop
@@ -31,7 +31,7 @@ _MOST_ALIKE_ADRIFT = 60
 _MOST_LOOPS = 2
 _LEAST_AGREEMENT, _AGREEMENT_ANYWHERE = 0.4, 0.6
 """The wider the search, the better a chance match can be, and the more is asked of a loop."""
-_MOST_SURPRISING, _AGREEMENT_OF_A_SURPRISE, _RIVAL_SHARE, _NEIGHBOURING_PLACES = 5, 0.7, 0.7, 4
+_MOST_UNEXPECTED, _AGREEMENT_UNEXPECTED, _RIVAL_SHARE, _NEIGHBOURING_PLACES = 5, 0.7, 0.7, 4
 _NARROW_CELLS, _WIDE_CELLS = 8, 80
 _CONFIRMING_SUBMAPS = 4
 """After a wide search, this many submaps in a row must agree before later searches rely on their loops."""
@@ -49,7 +49,7 @@ class Proposal(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """Sightings from consecutive submaps that agree with each other."""
+    """Matches from consecutive submaps that agree with each other."""
 
     place: int
     odom_from_place: Matrix
@@ -77,15 +77,15 @@ class LoopDetector:
     def add(self, submap: Submap, drift: Matrix) -> list[Proposal]:
         """`drift` is the covariance of the odometry since the submap before."""
         self._move_to(submap, drift)
-        seen = self._graph.project(self._rejected)
+        projection = self._graph.project(self._rejected)
         # One scan alone fits too many places.
-        sightings = self._sightings(submap, seen) if len(submap.keyframes) > 1 else []
-        surprises = self._surprises(submap) if len(submap.keyframes) > 1 and not sightings else []
-        self._follow(submap, sightings + surprises, seen, is_expected=not surprises)
-        if not self._is_known_ground(sightings, seen):
+        matches = self._search_nearby(submap, projection) if len(submap.keyframes) > 1 else []
+        unexpected = self._search_anywhere(submap) if len(submap.keyframes) > 1 and not matches else []
+        self._follow(submap, matches + unexpected, projection, is_expected=not unexpected)
+        if not self._is_known_ground(matches, projection):
             self._keep(submap)
         self._last = submap
-        return [self._proposal(each, submap) for each in sightings + surprises]
+        return [self._proposal(each, submap) for each in matches + unexpected]
 
     def hear(self, loop: LoopName, is_rejected: bool) -> None:
         """A loop that the back end rejects no longer narrows the search."""
@@ -103,26 +103,26 @@ class LoopDetector:
         self.places.add(submap)
         self._graph.add_place()
 
-    def _sightings(self, submap: Submap, seen: Projection) -> list[Sighting]:
-        radii = _LEAST_WINDOW_CELLS * self._cell_m + _SIGMAS * seen.position_sigmas
+    def _search_nearby(self, submap: Submap, projection: Projection) -> list[PlaceMatch]:
+        radii = _LEAST_WINDOW_CELLS * self._cell_m + _SIGMAS * projection.position_sigmas
         peaks = []
-        for number in self._candidates(submap, seen, radii):
-            angle = _LEAST_WINDOW_RAD + _SIGMAS * seen.heading_sigmas[number]
-            window = Window(inverse(seen.poses[number]), radii[number], angle) if angle < math.inf else ANYWHERE
+        for number in self._candidates(submap, projection, radii):
+            angle = _LEAST_WINDOW_RAD + _SIGMAS * projection.heading_sigmas[number]
+            window = Window(inverse(projection.poses[number]), radii[number], angle) if angle < math.inf else ANYWHERE
             peak = self.places.use(number).search(submap, window)
             width, widths = math.log(radii[number] / self._cell_m), np.log([_NARROW_CELLS, _WIDE_CELLS])
             needed = float(np.interp(width, widths, [_LEAST_AGREEMENT, _AGREEMENT_ANYWHERE]))
             if peak.score > 0.7 * needed:
                 peaks.append((number, peak, needed))
-        found: list[Sighting] = []
+        found: list[PlaceMatch] = []
         for number, peak, needed in sorted(peaks, key=lambda each: -each[1].score)[: 2 * _MOST_LOOPS]:
             if len(found) < _MOST_LOOPS and not any(self._share_scans(number, other.place) for other in found):
-                sighting = self.places.refine(number, submap, peak)
-                if sighting.agreement >= needed:
-                    found.append(sighting)
+                match = self.places.refine(number, submap, peak)
+                if match.agreement >= needed:
+                    found.append(match)
         return found
 
-    def _surprises(self, submap: Submap) -> list[Sighting]:
+    def _search_anywhere(self, submap: Submap) -> list[PlaceMatch]:
         """A search that only looks where the map says would confirm that map, even after a slip that nobody saw.
 
         So a place that fits very well is proposed wherever it is, unless another fits too, as in a corridor.
@@ -130,32 +130,32 @@ class LoopDetector:
         own = submap.keyframes[0].number
         others = [n for n, place in enumerate(self.places) if place.anchor.number < own]
         followed = [n for run in self._runs for n in range(run.place - 1, run.place + 2) if n in others]
-        numbers = dict.fromkeys([*self.places.by_likeness(submap, others)[:_MOST_SURPRISING], *followed])
+        numbers = dict.fromkeys([*self.places.by_likeness(submap, others)[:_MOST_UNEXPECTED], *followed])
         peaks = {number: self.places.use(number).search(submap, ANYWHERE) for number in numbers}
         best = max(peaks, key=lambda number: peaks[number].score, default=None)
-        if best is None or peaks[best].score < _AGREEMENT_OF_A_SURPRISE or not self._is_long_ago(best, submap):
+        if best is None or peaks[best].score < _AGREEMENT_UNEXPECTED or not self._is_long_ago(best, submap):
             return []
         rivals = [peak.score for number, peak in peaks.items() if abs(number - best) > _NEIGHBOURING_PLACES]
         if max(rivals, default=0) > _RIVAL_SHARE * peaks[best].score:
             return []
-        sighting = self.places.refine(best, submap, peaks[best])
-        is_exact = _variances(sighting.covariance)[0] < self._cell_m**2
-        return [sighting] if is_exact and sighting.agreement >= _AGREEMENT_OF_A_SURPRISE else []
+        match = self.places.refine(best, submap, peaks[best])
+        is_exact = _variances(match.covariance)[0] < self._cell_m**2
+        return [match] if is_exact and match.agreement >= _AGREEMENT_UNEXPECTED else []
 
     def _is_long_ago(self, number: int, submap: Submap) -> bool:
         """The stretch that the robot has just driven is the odometry's business."""
         return self.places[number].anchor.number < submap.keyframes[0].number - len(submap.keyframes)
 
-    def _candidates(self, submap: Submap, seen: Projection, radii: Matrix) -> list[int]:
-        distances, reach_m = np.linalg.norm(seen.poses[:, :3, 3], axis=1), _REACH_CELLS * self._cell_m
+    def _candidates(self, submap: Submap, projection: Projection, radii: Matrix) -> list[int]:
+        distances, reach_m = np.linalg.norm(projection.poses[:, :3, 3], axis=1), _REACH_CELLS * self._cell_m
         in_reach = np.flatnonzero(distances < radii + reach_m).tolist()
         possible = [n for n in in_reach if self._is_long_ago(n, submap)]
         nearest = sorted((n for n in possible if distances[n] < reach_m and radii[n] < math.inf), key=distances.item)
         uncertain = [n for n in possible if radii[n] > reach_m / 2]
         followed = []
         for run in self._runs:
-            position = (seen.poses[run.place] @ between(run.odom_from_place, submap.pose))[:3, 3]
-            followed += sorted(uncertain, key=lambda n: math.dist(seen.poses[n, :3, 3], position))[:1]
+            position = (projection.poses[run.place] @ between(run.odom_from_place, submap.pose))[:3, 3]
+            followed += sorted(uncertain, key=lambda n: math.dist(projection.poses[n, :3, 3], position))[:1]
         is_adrift = self._earlier > 0 and not np.isfinite(radii[: self._earlier]).any()
         alike = self.places.by_likeness(submap, uncertain)[: _MOST_ALIKE_ADRIFT if is_adrift else _MOST_ALIKE]
         return list(dict.fromkeys([*nearest[:_NEAREST], *followed, *alike]))
@@ -163,39 +163,41 @@ class LoopDetector:
     def _share_scans(self, a: int, b: int) -> bool:
         return self.places[max(a, b)].keyframes[0].number <= self.places[min(a, b)].anchor.number
 
-    def _follow(self, submap: Submap, sightings: list[Sighting], seen: Projection, is_expected: bool) -> None:
+    def _follow(self, submap: Submap, matches: list[PlaceMatch], projection: Projection, is_expected: bool) -> None:
         """Tie the robot to the places that are confirmed."""
         runs = []
-        for sighting in sightings:
-            place, (position, heading) = sighting.place, _variances(sighting.covariance)
-            odom_from_place, is_exact = submap.pose @ inverse(sighting.pose), position < self._cell_m**2
-            before = (run.length for run in self._runs if self._continues(run, sighting, submap, seen))
+        for match in matches:
+            place, (position, heading) = match.place, _variances(match.covariance)
+            odom_from_place, is_exact = submap.pose @ inverse(match.pose), position < self._cell_m**2
+            before = (run.length for run in self._runs if self._continues(run, match, submap, projection))
             runs.append(_Run(place, odom_from_place, max(before, default=0) + is_exact))
-            is_narrow = is_expected and _SIGMAS * seen.position_sigmas[place] < _NARROW_CELLS * self._cell_m
+            is_narrow = is_expected and _SIGMAS * projection.position_sigmas[place] < _NARROW_CELLS * self._cell_m
             if is_exact and (is_narrow or runs[-1].length >= _CONFIRMING_SUBMAPS):
-                self._graph.tie(Link(place, sighting.pose, 4 * position, 4 * heading, self._name(sighting, submap)))
+                self._graph.tie(Link(place, match.pose, 4 * position, 4 * heading, self._name(match, submap)))
         self._runs = runs
 
-    def _continues(self, run: _Run, sighting: Sighting, submap: Submap, seen: Projection) -> bool:
-        a, b = self.places[run.place], self.places[sighting.place]
-        is_tied = np.isfinite(seen.position_sigmas[[run.place, sighting.place]]).all()
-        a_from_b = between(seen.poses[run.place], seen.poses[sighting.place]) if is_tied else between(a.pose, b.pose)
-        distance, angle = size_of(between(run.odom_from_place @ a_from_b @ sighting.pose, submap.pose))
+    def _continues(self, run: _Run, match: PlaceMatch, submap: Submap, projection: Projection) -> bool:
+        a, b = self.places[run.place], self.places[match.place]
+        is_tied = np.isfinite(projection.position_sigmas[[run.place, match.place]]).all()
+        a_from_b = (
+            between(projection.poses[run.place], projection.poses[match.place]) if is_tied else between(a.pose, b.pose)
+        )
+        distance, angle = size_of(between(run.odom_from_place @ a_from_b @ match.pose, submap.pose))
         return distance < 2 * self._cell_m and angle < _LEAST_WINDOW_RAD
 
-    def _is_known_ground(self, sightings: list[Sighting], seen: Projection) -> bool:
-        is_near = np.linalg.norm(seen.poses[:, :3, 3], axis=1) < 0.75 * SPACING_CELLS * self._cell_m
-        is_sure = _SIGMAS * seen.position_sigmas < _NARROW_CELLS * self._cell_m
-        visits = np.count_nonzero(is_near & is_sure & (seen.poses[:, 0, 0] > 0.7))
-        looks_alike = any(sighting.agreement > _AGREEMENT_ANYWHERE for sighting in sightings)
+    def _is_known_ground(self, matches: list[PlaceMatch], projection: Projection) -> bool:
+        is_near = np.linalg.norm(projection.poses[:, :3, 3], axis=1) < 0.75 * SPACING_CELLS * self._cell_m
+        is_sure = _SIGMAS * projection.position_sigmas < _NARROW_CELLS * self._cell_m
+        visits = np.count_nonzero(is_near & is_sure & (projection.poses[:, 0, 0] > 0.7))
+        looks_alike = any(match.agreement > _AGREEMENT_ANYWHERE for match in matches)
         return bool(visits >= _MOST_VISITS[not looks_alike])
 
-    def _proposal(self, sighting: Sighting, submap: Submap) -> Proposal:
-        loop = Loop(*self._name(sighting, submap), as_pose(sighting.pose), sighting.covariance)
-        return Proposal(loop, self.places.use(sighting.place).overlay(submap, sighting.pose))
+    def _proposal(self, match: PlaceMatch, submap: Submap) -> Proposal:
+        loop = Loop(*self._name(match, submap), as_pose(match.pose), match.covariance)
+        return Proposal(loop, self.places.use(match.place).overlay(submap, match.pose))
 
-    def _name(self, sighting: Sighting, submap: Submap) -> LoopName:
-        return self.places[sighting.place].anchor.stamp_ns, submap.anchor.stamp_ns
+    def _name(self, match: PlaceMatch, submap: Submap) -> LoopName:
+        return self.places[match.place].anchor.stamp_ns, submap.anchor.stamp_ns
 
 
 def _variances(covariance: Matrix) -> tuple[float, float]:

@@ -8,14 +8,24 @@ import gtsam
 from risam_ros.mapping.model.geometry import IDENTITY, flaw_of, from_gtsam, normalised
 from risam_ros.mapping.model.guess import guessed_pose
 from risam_ros.mapping.model.inputs import InitialPose, clean
-from risam_ros.mapping.model.notices import Fault, Notices
+from risam_ros.mapping.model.notices import Fault, Notice, Notices
 from risam_ros.mapping.model.records import Guess, Keyframe, Record
 from risam_ros.mapping.model.settings import Settings
 
 from .odometry.clock import MapClock
-from .odometry.keyframes import Keyframes, Place
+from .odometry.keyframes import KeyframeOffset, Keyframes
 
 _NO_OLD_MAP = "initialpose: the robot is in the map's first segment, so there is no older one to place it in; ignored"
+
+
+def objection_to(message: InitialPose, map_frame: str) -> Notice | None:
+    """Why an initial pose cannot be used at all."""
+    if flaw := flaw_of(message.pose):
+        return Notice(Fault.BAD_MESSAGE, f"initialpose: the pose {flaw}; message dropped", "initialpose")
+    if (frame := clean(message.frame)) not in ("", map_frame):
+        text = f"initialpose: it is in the frame '{frame}', not '{map_frame}' (RViz's fixed frame); ignored"
+        return Notice(Fault.INITIAL_POSE, text, "frame")
+    return None
 
 
 class Guesses:
@@ -46,12 +56,8 @@ class Guesses:
             self.placed += record.keyframe_id is not None
 
     def add(self, message: InitialPose, is_tracking: bool) -> None:
-        frame, map_frame = clean(message.frame), self._settings.map_frame
-        if flaw := flaw_of(message.pose):
-            self._notices.say(Fault.BAD_MESSAGE, f"initialpose: the pose {flaw}; message dropped", "initialpose")
-        elif frame not in ("", map_frame):
-            text = f"initialpose: it is in the frame '{frame}', not '{map_frame}' (RViz's fixed frame); ignored"
-            self._notices.say(Fault.INITIAL_POSE, text, "frame")
+        if objection := objection_to(message, self._settings.map_frame):
+            self._notices.say(objection.fault, objection.text, objection.cause)
         elif not self._segments:
             self._notices.say(Fault.INITIAL_POSE, _NO_OLD_MAP, "first", expected=True)
         else:
@@ -75,7 +81,7 @@ class Guesses:
     def _place(self, guess: Guess) -> bool:
         keyframes, buffer = self._keyframes, self._keyframes.odometry_buffer
         if buffer.latest_ns is None:
-            seen, place = None, Place(len(keyframes.stamps) - 1, gtsam.Pose3(), 0.0)
+            seen, place = None, KeyframeOffset(len(keyframes.stamps) - 1, gtsam.Pose3(), 0.0)
         else:
             seen = buffer.at(guess.stamp_ns) if guess.stamp_ns else None
             seen = seen if seen and seen[0] == buffer.track else buffer.at(buffer.latest_ns)

@@ -19,12 +19,14 @@ FREE_INFORMATION = 1e-6
 FARTHEST_M = 1e8
 """Beyond any coordinate on Earth, and well short of where squares of lengths lose their meaning."""
 
-_OTHER_HALF_FIRST: Any = (..., *np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2]))
+OTHER_HALF_FIRST = [3, 4, 5, 0, 1, 2]
+"""Turns a translation-first twist into a rotation-first one, or back."""
+_SWAPPED_BLOCKS: Any = (..., *np.ix_(OTHER_HALF_FIRST, OTHER_HALF_FIRST))
 
 
 def swap_blocks(matrix: Matrix) -> Matrix:
     """Turn translation-first 6x6 matrices (ROS, g2o) into rotation-first ones (GTSAM), or back."""
-    return matrix[_OTHER_HALF_FIRST]
+    return matrix[_SWAPPED_BLOCKS]
 
 
 def flaw_of(pose: Pose) -> str | None:

@@ -9,7 +9,7 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import NavSatFix
 from tf2_msgs.msg import TFMessage
 
@@ -21,7 +21,8 @@ from risam_ros.mapping.model.records import Track
 from risam_ros.msg import Edge as EdgeMessage
 from risam_ros.msg import LoopClosure
 from risam_ros.ros.conversions import correct_odometry
-from risam_ros.ros.polling import Gate, drain
+from risam_ros.ros.polling import GatedGroup, drain
+from risam_ros.ros.qos import latched
 from risam_ros.ros.worker.protocol import Progress
 from risam_ros.ros.worker.supervisor import Supervisor
 
@@ -77,7 +78,7 @@ class RisamNode:
         self._subscribe()
         self._silence = Silence(node, self._inputs, settings, say)
         # QoS events are rare, and there are some twenty sources of them.
-        self._events = Gate()
+        self._events = GatedGroup()
         for source in node.waitables:
             self._events.adopt(source)
 
@@ -109,11 +110,12 @@ class RisamNode:
         moving = QoSProfile(depth=500, reliability=ReliabilityPolicy.BEST_EFFORT)
         if (self._settings.odometry_tf_frame or self._settings.tags_frames) and self._settings.odometry_reliable:
             moving = QoSProfile(depth=DEPTH)
-        static = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         # A robot's /tf is busy and seldom urgent here, so it is read on the tick, behind a gate that stays shut.
-        self._tf = self._node.create_subscription(TFMessage, "/tf", self._on_transforms, moving, callback_group=Gate())
+        self._tf = self._node.create_subscription(
+            TFMessage, "/tf", self._on_transforms, moving, callback_group=GatedGroup()
+        )
         self._node.create_subscription(
-            TFMessage, "/tf_static", lambda m: self._on_transforms(m, is_static=True), static
+            TFMessage, "/tf_static", lambda m: self._on_transforms(m, is_static=True), latched(100)
         )
 
     def _on_odometry(self, message: Any) -> None:

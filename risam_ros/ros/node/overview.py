@@ -3,12 +3,12 @@
 import numpy as np
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.ros.markers import extent_of
+from risam_ros.ros.qos import latched
 
 _HEIGHT_PER_EXTENT = 1.55
 """RViz's camera sees 45 degrees, which needs 1.21. The rest is a margin."""
@@ -20,8 +20,7 @@ _SLACK = 0.05
 
 class Overview:
     def __init__(self, node: Node) -> None:
-        latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self._publisher = node.create_publisher(TFMessage, "/tf_static", latched)
+        self._publisher = node.create_publisher(TFMessage, "/tf_static", latched(1))
         self._sent: Matrix | None = None
 
     def follow(self, rows: Matrix, header: Header) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 from nav_msgs.msg import Path
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import NavSatFix
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
@@ -14,6 +13,7 @@ from risam_ros.mapping.model.results import Outline
 from risam_ros.msg import LoopStatus as LoopStatusMessage
 from risam_ros.ros.conversions import datum_message, path_bytes, status_message
 from risam_ros.ros.markers import annotation_bytes, marker_bytes
+from risam_ros.ros.qos import latched
 from risam_ros.ros.worker.protocol import Progress
 
 from .overview import Overview
@@ -24,13 +24,13 @@ STATUS_DEPTH = 10_000
 class MapPublishers:
     def __init__(self, node: Node, settings: Settings) -> None:
         self._clock, self._map_frame = node.get_clock(), settings.map_frame
-        self._path = node.create_publisher(Path, "~/path", _latched(1))
-        self._markers = node.create_publisher(MarkerArray, "~/markers", _latched(1))
-        self._annotations = node.create_publisher(MarkerArray, "~/annotations", _latched(1))
+        self._path = node.create_publisher(Path, "~/path", latched(1))
+        self._markers = node.create_publisher(MarkerArray, "~/markers", latched(1))
+        self._annotations = node.create_publisher(MarkerArray, "~/annotations", latched(1))
         self._overview = Overview(node) if settings.publish_tf else None
         self._most_tags = 0
-        self._status = node.create_publisher(LoopStatusMessage, "~/loop_status", _latched(STATUS_DEPTH))
-        self._datum = node.create_publisher(NavSatFix, "~/datum", _latched(1))
+        self._status = node.create_publisher(LoopStatusMessage, "~/loop_status", latched(STATUS_DEPTH))
+        self._datum = node.create_publisher(NavSatFix, "~/datum", latched(1))
         self._datum_said: Datum | None = None
         self._has_had_slips = False
         self._map_number = 0
@@ -71,7 +71,3 @@ class MapPublishers:
 
     def _header(self) -> Header:
         return Header(stamp=self._clock.now().to_msg(), frame_id=self._map_frame)
-
-
-def _latched(depth: int) -> QoSProfile:
-    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)

@@ -8,12 +8,12 @@ from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Path
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from risam_ros.mapping import Pose
 from risam_ros.mapping.intake.messages import pose_from
 from risam_ros.msg import LoopStatus
 from risam_ros.ros.node.publishers import STATUS_DEPTH
+from risam_ros.ros.qos import latched
 
 from .delivery import DeliveryError
 
@@ -32,7 +32,7 @@ class ResultListener:
         self.accepted: dict[int, bool] = {}
         """The latest verdict on each loop, by id."""
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 1)
-        node.create_subscription(LoopStatus, "risam/loop_status", self._on_status, _latched(STATUS_DEPTH))
+        node.create_subscription(LoopStatus, "risam/loop_status", self._on_status, latched(STATUS_DEPTH))
 
     def final_path(self, loops: int, has_played: Callable[[], bool]) -> list[Pose]:
         """The corrected path, once the player is done and the node has judged `loops` loops and has nothing to do."""
@@ -46,7 +46,7 @@ class ResultListener:
         self._spin_until(is_done)
         # Subscribing only now gets the last path alone, since the topic is latched.
         paths: list[Any] = []
-        self._node.create_subscription(Path, "risam/path", paths.append, _latched(1))
+        self._node.create_subscription(Path, "risam/path", paths.append, latched(1))
         self._spin_until(lambda: bool(paths))
         return [pose_from(stamped.pose) for stamped in paths[-1].poses]
 
@@ -66,7 +66,3 @@ class ResultListener:
         self._heard_at = time.monotonic()
         if message.status != LoopStatus.WAITING:
             self.accepted[message.id] = message.accepted
-
-
-def _latched(depth: int) -> QoSProfile:
-    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)

@@ -9,7 +9,6 @@ from typing import Any
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import NavSatFix
 from tf2_msgs.msg import TFMessage
@@ -20,6 +19,7 @@ from risam_ros.mapping import Settings
 from risam_ros.mapping.model.inputs import clean
 from risam_ros.msg import Edge, LoopClosure
 from risam_ros.ros.conversions import time_message
+from risam_ros.ros.qos import latched
 
 from .delivery import Delivery, DeliveryError
 
@@ -44,9 +44,8 @@ class Player:
         if scan_type:
             self._publishers["cloud"] = node.create_publisher(_imported(scan_type), "scan", _DEPTH)
         if "tf" in roles:
-            static = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
             self._publishers["tf"] = node.create_publisher(TFMessage, "/tf", 100)
-            self._publishers["tf_static"] = node.create_publisher(TFMessage, "/tf_static", static)
+            self._publishers["tf_static"] = node.create_publisher(TFMessage, "/tf_static", latched(100))
         self._clock = node.create_publisher(Clock, "/clock", 10) if clock else None
         self._clock_ns, self._clock_due = 0, 0.0
         self._delivery = Delivery(node, self._publishers)

@@ -14,7 +14,6 @@ from typing import Any
 from nav_msgs.msg import Odometry as OdometryMessage
 from nav_msgs.msg import Path
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from risam_ros.mapping import Loop, LoopStatus, Odometry, Source, Status
 from risam_ros.mapping.intake.messages import stamp_ns
@@ -22,6 +21,7 @@ from risam_ros.msg import LoopClosure
 from risam_ros.msg import LoopStatus as LoopStatusMessage
 from risam_ros.ros.conversions import time_message, write_pose
 from risam_ros.ros.node.inputs import DEPTH
+from risam_ros.ros.qos import latched
 from risam_ros.solver.compat import run_module
 
 SERVICES = {"save": "save_graph", "reset": "reset_graph"}
@@ -46,9 +46,6 @@ class BackEnd:
         self._odometry = node.create_publisher(OdometryMessage, f"{name}/scan_odometry", DEPTH)
         self._loops = node.create_publisher(LoopClosure, "loop_closure", DEPTH)
         self._node, self._is_up = node, False
-
-        def latched(depth: int) -> QoSProfile:
-            return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
         node.create_subscription(OdometryMessage, f"{name}/odometry", on_pose, 1)
         node.create_subscription(Path, f"{name}/path", lambda data: self._paths.append(data), latched(1), raw=True)

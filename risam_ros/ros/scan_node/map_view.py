@@ -5,7 +5,6 @@ import time
 import numpy as np
 from nav_msgs.msg import OccupancyGrid
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
@@ -15,6 +14,7 @@ from risam_ros.frontend.settings import ScanSettings
 from risam_ros.mapping import Settings
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.ros.node.overview import Overview
+from risam_ros.ros.qos import latched
 
 from .map_messages import cloud_message, grid_message
 
@@ -23,9 +23,8 @@ _SLICE_S = 0.05
 
 class MapView:
     def __init__(self, node: Node, name: str, scans: ScanSettings, settings: Settings) -> None:
-        latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self._grid = node.create_publisher(OccupancyGrid, "map", latched)
-        self._cloud = node.create_publisher(PointCloud2, f"{name}/cloud", latched)
+        self._grid = node.create_publisher(OccupancyGrid, "map", latched(1))
+        self._cloud = node.create_publisher(PointCloud2, f"{name}/cloud", latched(1))
         self._overview = Overview(node) if settings.publish_tf else None
         self._settings, self._map_frame, self._clock = scans, settings.map_frame, node.get_clock()
         self._map: ScanMap | None = None

@@ -10,7 +10,7 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry as OdometryMessage
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.qos import QoSProfile, ReliabilityPolicy
 from tf2_msgs.msg import TFMessage
 
 from risam_ros import RisamError
@@ -27,7 +27,8 @@ from risam_ros.ros.node.log import NoticeLog
 from risam_ros.ros.node.odometry_source import OdometrySource
 from risam_ros.ros.node.parameters import declare_parameters
 from risam_ros.ros.node.silence import Silence
-from risam_ros.ros.polling import Gate, drain
+from risam_ros.ros.polling import GatedGroup, drain
+from risam_ros.ros.qos import latched
 
 from .back_end import BackEnd, odometry_message
 from .diagnostics import ScanDiagnostics
@@ -76,7 +77,7 @@ class ScanNode:
         self._subscribe(settings.odometry_reliable)
         self._silence = Silence(node, self._inputs, settings, say, is_odometry_optional=True)
         self._diagnostics = ScanDiagnostics(node, self._scans, inbox, task, say)
-        self._shut, self._events, self._turns = Gate(), Gate(), 0
+        self._shut, self._events, self._turns = GatedGroup(), GatedGroup(), 0
         for source in node.waitables:
             self._events.adopt(source)
         node.create_timer(_TICK_S * _TICKS_EACH_TURN, self._turn, clock=Clock(clock_type=ClockType.STEADY_TIME))
@@ -89,10 +90,9 @@ class ScanNode:
         moving = (
             QoSProfile(depth=DEPTH) if is_reliable else QoSProfile(depth=500, reliability=ReliabilityPolicy.BEST_EFFORT)
         )
-        static = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self._node.create_subscription(PoseWithCovarianceStamped, "initialpose", on_guess, 10)
         self._node.create_subscription(TFMessage, "/tf", self._on_transforms, moving)
-        self._node.create_subscription(TFMessage, "/tf_static", lambda m: self._on_transforms(m, True), static)
+        self._node.create_subscription(TFMessage, "/tf_static", lambda m: self._on_transforms(m, True), latched(100))
 
     def _on_odometry(self, message: Any) -> None:
         self._inputs.heard_poses()

@@ -18,6 +18,7 @@ from risam_ros.frontend.scan import Sweep
 from risam_ros.frontend.scan_map import ScanMap
 from risam_ros.frontend.settings import ScanSettings, back_end_parameters
 from risam_ros.mapping import InitialPose, LoopStatus, Odometry, Settings, Source
+from risam_ros.mapping.building.guesses import objection_to
 from risam_ros.mapping.model.geometry import Matrix, transform_covariance
 from risam_ros.mapping.model.notices import Notices
 
@@ -74,7 +75,8 @@ class MappingTask:
     def hear(self, item: LoopStatus | InitialPose) -> None:
         """The back end hears initial poses itself."""
         if isinstance(item, InitialPose):
-            self._is_stale |= self._adrift.place_now()
+            if not objection_to(item, Settings.from_parameters(self._given).map_frame):
+                self._is_stale |= self._adrift.place_now()
         elif self._front_end and item.source is Source.LOOP_CLOSURE:
             self._is_stale |= self._adrift.hear(item)
             self._front_end.hear(item)

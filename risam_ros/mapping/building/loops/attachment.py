@@ -8,7 +8,7 @@ import numpy as np
 from risam_ros.mapping.building.frames import USUAL_BODY_FRAME, FrameTree, Mount
 from risam_ros.mapping.building.noise import NoisePolicy
 from risam_ros.mapping.building.odometry.clock import MapClock
-from risam_ros.mapping.building.odometry.keyframes import Keyframes, Place
+from risam_ros.mapping.building.odometry.keyframes import KeyframeOffset, Keyframes
 from risam_ros.mapping.gnss.factor import flaw_of_fix
 from risam_ros.mapping.model.geometry import (
     IDENTITY,
@@ -145,7 +145,7 @@ class Attacher:
         antenna = from_gtsam(places[0].keyframe_from_body.compose(body_from_antenna))[:3]
         return AttachedFix(number, places[0].keyframe, antenna)
 
-    def _places(self, *stamps_ns: int) -> list[Place] | Need | Objection:
+    def _places(self, *stamps_ns: int) -> list[KeyframeOffset] | Need | Objection:
         latest, clock = max(stamps_ns), self._clock
         if latest in clock.undecided:
             after_ns = (self._keyframes.odometry_buffer.latest_ns or 0) + 1

@@ -18,7 +18,7 @@ from risam_ros.mapping.model.settings import Settings
 
 from .buffer import OdometryBuffer
 from .clock import MapClock
-from .jump_detector import Doubt, JumpDetector, Motion, is_origin
+from .jump_detector import DoubtfulStep, JumpDetector, Motion, is_origin
 
 REWIND_NS, REWIND_MESSAGES = 1_000_000_000, 5
 """Time has gone back, and is not merely late, after this many messages in order that began this far in the past."""
@@ -52,7 +52,7 @@ class Step(NamedTuple):
 
     message: Odometry
     join: Join
-    doubt: Doubt | None
+    doubt: DoubtfulStep | None
 
 
 Outcome = Step | Rewind
@@ -251,7 +251,7 @@ class Continuity:
             return f"changed its frames to '{message.odom_frame}' and '{message.body_frame}'"
         return self._jump_detector.objection(step)
 
-    def _doubt(self, step: Motion, following: Motion | None = None) -> Doubt | None:
+    def _doubt(self, step: Motion, following: Motion | None = None) -> DoubtfulStep | None:
         """None where steps state their own noise, and across a restart, as a journal does not show a last halt."""
         if not self._weighs_steps or self._is_resuming:
             return None
@@ -263,14 +263,14 @@ class Continuity:
         self._lost = False
         return self._accept(message, join)
 
-    def _accept_motion(self, message: Odometry, step: Motion, doubt: Doubt | None = None) -> Outcome:
+    def _accept_motion(self, message: Odometry, step: Motion, doubt: DoubtfulStep | None = None) -> Outcome:
         if doubt:
             text = f"odom {doubt.reason} at {seconds(message.stamp_ns)}; keeping that step, but loops may undo it"
             self._notices.say(Fault.DOUBTFUL_STEP, text, doubt.reason.split()[0])
         self._jump_detector.learn(step, doubt is not None)
         return self._accept(message, Join.MOTION, doubt)
 
-    def _accept(self, message: Odometry, join: Join, doubt: Doubt | None = None) -> Outcome:
+    def _accept(self, message: Odometry, join: Join, doubt: DoubtfulStep | None = None) -> Outcome:
         self._last, self._is_resuming = message, False
         map_ns = self._clock.map_time(message.stamp_ns)
         return Step(message if map_ns == message.stamp_ns else replace(message, stamp_ns=map_ns), join, doubt)

@@ -39,7 +39,7 @@ class Motion(NamedTuple):
         return cls(a.pose, b.pose, *separation(a.pose, b.pose), max(b.stamp_ns - a.stamp_ns, 1) / 1e9)
 
 
-class Doubt(NamedTuple):
+class DoubtfulStep(NamedTuple):
     """A step that may be motion and may not, and by how much it could be wrong."""
 
     reason: str
@@ -115,7 +115,7 @@ class JumpDetector:
         """Whether the step is no longer than one message would bring, though it took the time of many."""
         return step.distance < 2 * self._stride + _SLIGHT_M and self._steps_in(step.duration) > _SILENCE_INTERVALS
 
-    def doubt(self, step: Motion, following: Motion | None = None) -> Doubt | None:
+    def doubt(self, step: Motion, following: Motion | None = None) -> DoubtfulStep | None:
         """For a step that is no jump: whether it stands out from those before it and from the one after."""
         if not self._jump_distance or self._first is None:
             return None
@@ -124,17 +124,19 @@ class JumpDetector:
         speed_after = after / following.duration if following else 0.0
         usual = max(self._usual(duration), after, speed_after * duration)
         if distance > _STRIDES_TO_A_DOUBT * usual + _SLIGHT_M:
-            return Doubt(_jumped(distance, duration), distance, angle)
+            return DoubtfulStep(_jumped(distance, duration), distance, angle)
         usual_turn = max(self._sharpest_turn * self._steps_in(duration), turn_after)
         if self._has_turned and angle > 3 * usual_turn + _SLIGHT_RAD:
-            return Doubt(_turned(angle, duration), distance, angle)
+            return DoubtfulStep(_turned(angle, duration), distance, angle)
         # A front end that has been blind often goes on from the pose that it had, wherever the robot is by then.
         speed = min(self._recent_speed, speed_after) if following else self._recent_speed
         unseen = speed * duration - distance
         is_far = unseen > 2 * self._stride + _SLIGHT_M and speed < _TOP_SPEED_M_S
         if duration > _SILENCE_S and is_far and self.is_one_step_late(step):
             turn = min(_UNSEEN_TURN_RAD_S * duration, _MOST_UNSEEN_TURN_RAD)
-            return Doubt(f"stood still through a silence of {duration:.3g} s", min(unseen, _LONGEST_STEP_M), turn)
+            return DoubtfulStep(
+                f"stood still through a silence of {duration:.3g} s", min(unseen, _LONGEST_STEP_M), turn
+            )
         return None
 
     @property

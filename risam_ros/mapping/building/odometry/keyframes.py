@@ -28,7 +28,7 @@ from .continuity import Join, Step
 from .timeline import Timeline
 
 
-class Place(NamedTuple):
+class KeyframeOffset(NamedTuple):
     """Where the body was at some time."""
 
     keyframe: int
@@ -119,20 +119,20 @@ class Keyframes:
             return stamp_ns > (self.odometry_buffer.latest_ns or 0)
         return not self._of_edges or stamp_ns > self._of_edges[-1][0]
 
-    def locate(self, stamp_ns: int) -> Place | None:
+    def locate(self, stamp_ns: int) -> KeyframeOffset | None:
         """The pose at that time, relative to the keyframe at or before it, so later messages cannot change it."""
         chain = self._of_odom if self._settings.keyframe_from_odom and self._of_odom else self._of_edges
         seen = self.odometry_buffer.at(stamp_ns)
         if seen is None:
             near = chain[bisect_left(chain, (stamp_ns - SNAP_NS,)) : bisect_left(chain, (stamp_ns + SNAP_NS + 1,))]
             nearest = min(reversed(near), key=lambda entry: abs(entry[0] - stamp_ns), default=None)
-            return None if nearest is None else Place(nearest[1], gtsam.Pose3(), 0.0)
+            return None if nearest is None else KeyframeOffset(nearest[1], gtsam.Pose3(), 0.0)
         track, stamp_ns, odom_from_body = seen
         index = bisect_right(chain, stamp_ns, key=lambda entry: entry[0]) - 1
         start = self.odometry_buffer.at(chain[index][0]) if index >= 0 else None
         if start is None or start[0] != track:
             return None
-        return Place(chain[index][1], start[2].between(odom_from_body), (stamp_ns - chain[index][0]) / 1e9)
+        return KeyframeOffset(chain[index][1], start[2].between(odom_from_body), (stamp_ns - chain[index][0]) / 1e9)
 
     def correct(self, keyframe: int, map_from_keyframe: Pose) -> None:
         """Update map_from_odom from a keyframe's solved pose, if that keyframe is in the current odom frame."""

@@ -13,7 +13,7 @@ from risam_ros.mapping.model.geometry import Pose
 _LEAST_OFFSET_M = 0.03
 _LIKENESS = 0.3
 """Two offsets are alike if they differ by less than this share of their length."""
-_OFFSETS_TO_CONVICT = 30
+_LEAST_ALIKE_OFFSETS = 30
 _MOST_MESSAGES_BETWEEN = 300
 _SORTED = 8
 """Messages that are held to put them in order, since one publisher's may overtake each other."""
@@ -32,7 +32,7 @@ class TwoPublishers:
     @property
     def apart_m(self) -> float | None:
         """How far apart the two have the robot, while they take turns."""
-        return math.hypot(*self._usual) if self._alike >= _OFFSETS_TO_CONVICT else None
+        return math.hypot(*self._usual) if self._alike >= _LEAST_ALIKE_OFFSETS else None
 
     def add(self, stamp_ns: int, pose: Pose) -> None:
         self._arrivals += 1
@@ -52,7 +52,7 @@ class TwoPublishers:
             # At equal rates, each in turn lies off the other's line.
             difference = min(math.dist(offset, self._usual), math.dist(offset, [-x for x in self._usual]))
             is_alike = difference < _LIKENESS * math.hypot(*offset)
-            self._alike = min(self._alike + 1, 4 * _OFFSETS_TO_CONVICT) if is_alike else max(self._alike - 3, 0)
+            self._alike = min(self._alike + 1, 4 * _LEAST_ALIKE_OFFSETS) if is_alike else max(self._alike - 3, 0)
             self._usual, self._messages_since = offset, 0
 
 
