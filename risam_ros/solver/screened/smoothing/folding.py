@@ -23,7 +23,7 @@ _NEW_FACTORS = 350
 """Between one fold and the next."""
 _KEPT_STEPS, _KEPT_LOOPS = 200, 100
 """The latest of a chain, whose loops may still be overturned: so many steps, or those that have so many loops."""
-_LOOPS_TO_JOIN = 5
+_LOOPS_TO_JOIN = 3
 """Until so many tie two chains together, neither hangs on the other's places, and those loops stay open to review."""
 
 
@@ -43,9 +43,9 @@ class Folding:
         stretches = self._old_stretches()
         if self._is_worthwhile(stretches):
             smoother.thaw()
-            self._join()
-            self._hang(stretches)
-            self._merge()
+            mergeable = self._join()
+            self._hang(stretches, mergeable)
+            self._merge(mergeable)
         self._lengths = {chain: len(chain) for chain in smoother.odometry.chains}
         size = len(smoother.tree.measurements)
         self._due_at = max(size + _NEW_FACTORS, _GROWTH * size) if places.keys else _GROWTH * size
@@ -101,14 +101,14 @@ class Folding:
     def _pieces(self, measurement: Measurement) -> frozenset[int]:
         return frozenset(self._joined.roots(site.chain.root for site in self._sites(measurement)))
 
-    def _join(self) -> None:
-        ties = [m for m in self._smoother.tree.measurements.values() if _is_between(m)]
+    def _join(self) -> set[int]:
+        """Join the chains that enough loops tie together. Returns the ids of the between factors within one piece."""
+        ties = betweens = [m for m in self._smoother.tree.measurements.values() if _is_between(m)]
         while ties := [m for m in ties if len(self._pieces(m)) > 1]:
-            counts = Counter[frozenset[int]]()
-            for m in ties:
-                counts[self._pieces(m)] += _LOOPS_TO_JOIN if m.trusted else 1
+            counts = Counter(map(self._pieces, ties))
             if not [self._joined.join(pieces) for pieces, count in counts.items() if count >= _LOOPS_TO_JOIN]:
-                return
+                break
+        return {m.id for m in betweens} - {m.id for m in ties}
 
     def _is_worthwhile(self, stretches: dict[Chain, Matrix]) -> bool:
         if not stretches or len({chain.dim for chain in self._smoother.odometry.chains}) > 1:
@@ -116,21 +116,22 @@ class Folding:
         step_m = usual_step_m(max(stretches, key=len))
         return bool(self._places.keys) or is_well_trodden(np.concatenate(list(stretches.values())), step_m)
 
-    def _may_merge(self, measurement: Measurement) -> bool:
-        return _is_between(measurement) and len(self._pieces(measurement)) == 1
-
-    def _hang(self, stretches: dict[Chain, Matrix]) -> None:
+    def _hang(self, stretches: dict[Chain, Matrix], mergeable: set[int]) -> None:
         smoother, places, sites = self._smoother, self._places, self._smoother.odometry.sites
         measurements = list(smoother.tree.measurements.values())
         kept = {chain.keys[0] for chain in smoother.odometry.chains}
-        kept.update(key for m in measurements if not self._may_merge(m) for key in m.keys)
-        ends = [sites[key] for m in measurements if not m.trusted and self._may_merge(m) for key in m.keys]
+        kept.update(key for m in measurements if m.id not in mergeable for key in m.keys)
+        ends: dict[Chain, list[int]] = defaultdict(list)
+        for chain, step in (sites[key] for m in measurements if not m.trusted and m.id in mergeable for key in m.keys):
+            ends[chain].append(step)
         known, chosen = [self._trajectory.at(key).matrix() for key in places.keys], []
+        pieces = [self._joined.root(sites[key].chain.root) for key in places.keys]
         for chain, poses in stretches.items():
-            first, own_ends = places.count(chain), [step for each, step in ends if each is chain]
-            piece = self._joined.root(chain.root)
-            own = np.flatnonzero([self._joined.root(sites[key].chain.root) == piece for key in places.keys])
-            numbers, new = places.choose(chain, poses, np.array(known), own, kept, own_ends)
+            first, piece = places.count(chain), self._joined.root(chain.root)
+            numbers, new = places.choose(
+                chain, poses, np.array(known), [each == piece for each in pieces], kept, ends[chain]
+            )
+            pieces += [piece] * len(new)
             known += [poses[sites[key].step - first if sites[key].chain is chain else 0] for key in new]
             places.keys += new
             chosen.append(numbers)
@@ -139,7 +140,7 @@ class Folding:
         for (chain, poses), numbers in zip(stretches.items(), chosen, strict=True):
             places.hang(chain, poses, numbers, np.array(known))
 
-    def _merge(self) -> None:
+    def _merge(self, mergeable: set[int]) -> None:
         smoother, places, trajectory = self._smoother, self._places, self._trajectory
         values, is_place = smoother.tree.estimate(), set(places.keys)
         edges: set[int] = set()
@@ -157,7 +158,7 @@ class Folding:
         for m in smoother.tree.measurements.values():
             # A loop with a recent end is still open to review, so it stays a factor of its own.
             is_old = m.id in edges or all(map(places.holds, m.keys)) or (m.trusted and any(map(places.holds, m.keys)))
-            (merged if is_old and self._may_merge(m) else kept).append(m)
+            (merged if is_old and (m.id in mergeable or m.id in edges) else kept).append(m)
         places.links += [m for m in merged if m.trusted and m.id >= 0 and m.id not in edges]
         places.tethered.clear()
         tethered = sorted(folded.intersection(key for m in kept for key in m.keys))

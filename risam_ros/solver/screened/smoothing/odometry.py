@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -221,6 +221,8 @@ class Sites:
     def __init__(self) -> None:
         self._listed: dict[int, Site] = {}
         self._unlisted: dict[Chain, range] = {}
+        self._by_lowest: list[Chain] = []  # Those chains, by their lowest key that is not listed.
+        self._highest = -1
         self.size = 0
 
     def add(self, key: int, site: Site) -> None:
@@ -232,6 +234,9 @@ class Sites:
         keys, step = chain.keys, self._unlisted.get(chain, range(1, 1)).stop
         while step < before and (step == 1 or keys[step - 1] < keys[step]):
             del self._listed[keys[step]]
+            if step == 1:
+                insort(self._by_lowest, chain, key=_lowest)
+            self._highest = max(self._highest, keys[step])
             step += 1
             self._unlisted[chain] = range(1, step)
 
@@ -263,11 +268,16 @@ class Sites:
         return serials, steps
 
     def _search(self, key: int) -> Site | None:
-        for chain, steps in self._unlisted.items():
-            keys = chain.keys
-            if keys[1] <= key <= keys[steps[-1]] and keys[step := bisect_left(keys, key, 1, steps.stop)] == key:
+        """Unless the chains' keys interleave, the first one that is tried has it."""
+        for place in reversed(range(bisect_right(self._by_lowest, key, key=_lowest) if key <= self._highest else 0)):
+            chain = self._by_lowest[place]
+            if chain.keys[step := bisect_left(chain.keys, key, 1, self._unlisted[chain][-1])] == key:
                 return Site(chain, step)
         return None
+
+
+def _lowest(chain: Chain) -> int:
+    return chain.keys[1]
 
 
 class Chains:

@@ -40,6 +40,7 @@ class Places:
         """Likewise the known inliers that are no steps of a chain."""
         self.tethered: dict[int, int] = {}
         """The folded poses that are variables for now, each with the id of its tether."""
+        self._lone: set[int] = set()  # The numbers of the places that had to stay variables, where none was needed.
         self._numbers: dict[Chain, GrowingArray] = {}  # Of each folded pose's place.
         self._offsets: dict[Chain, GrowingArray] = {}  # They are short, so single precision is ample.
         self._merged: dict[tuple[int, int], Measurement] = {}
@@ -75,11 +76,11 @@ class Places:
         return Measurement(number, BETWEEN[chain.kind](place, key, lie.to_pose(offset), noise), [place, key], True)
 
     def choose(
-        self, chain: Chain, poses: Matrix, known: Matrix, own: Indices, kept: set[int], loop_ends: Sequence[int]
+        self, chain: Chain, poses: Matrix, known: Matrix, is_own: list[bool], kept: set[int], loop_ends: Sequence[int]
     ) -> tuple[Indices, list[int]]:
         """Find a place for each of a chain's next `poses`. Returns the number of each, and the keys of new places.
 
-        `known` are the poses of the places so far, and `own` the numbers of those in the chain's piece of the map. The
+        `known` are the poses of the places so far, and `is_own` says which are in the chain's piece of the map. The
         keys in `kept` must remain variables.
         """
         first, points = self.count(chain), poses[:, :-1, -1]
@@ -88,12 +89,16 @@ class Places:
         after = ends.searchsorted(indices)
         is_tied = np.minimum(ends[after] - indices, indices - ends[after - 1]) <= _TIED_STEPS
         distances, numbers = np.full(len(poses), np.inf), np.zeros(len(poses), np.int64)
-        if len(own):
+        if own := [number for number, each in enumerate(is_own) if each and number not in self._lone]:
             distances[is_tied], nearest = cKDTree(known[own, :-1, -1]).query(points[is_tied])
-            numbers[is_tied] = own[nearest]
+            numbers[is_tied] = np.array(own)[nearest]
         new: list[int] = []
         for row, key in enumerate(chain.keys[first : first + len(poses)]):
-            if distances[row] > radius or key in kept:
+            if key in kept and distances[row] <= radius:
+                distances[row], numbers[row] = -1, len(known) + len(new)
+                self._lone.add(len(known) + len(new))
+                new.append(key)
+            elif distances[row] > radius:
                 to_new = np.linalg.norm(points - points[row], axis=1)
                 is_neighbour = (is_tied & is_tied[row]) | (np.abs(indices - indices[row]) <= _TIED_STEPS)
                 nearer = is_neighbour & (to_new < distances)

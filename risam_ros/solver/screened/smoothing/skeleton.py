@@ -15,7 +15,7 @@ from risam_ros.solver.engine import Measurement
 
 from . import lie
 from .noise import Scales
-from .odometry import AT_ONCE, Chain
+from .odometry import AT_ONCE, Chain, Sites
 
 _SHORT = 3
 """Steps. Compounding fewer costs more than it saves, so each of their poses is a node."""
@@ -28,8 +28,8 @@ BETWEEN = {gtsam.Pose2: gtsam.BetweenFactorPose2, gtsam.Pose3: gtsam.BetweenFact
 class Skeleton:
     """Of one chain. Beyond its last node, the chain is dead-reckoned."""
 
-    def __init__(self, chain: Chain, ids: Iterator[int]) -> None:
-        self.chain, self._ids = chain, ids
+    def __init__(self, chain: Chain, ids: Iterator[int], sites: Sites) -> None:
+        self.chain, self._ids, self._sites = chain, ids, sites
         self.nodes = [0]
         """Indices into the chain, ascending. The poses before the first are folded."""
         self.edges: dict[int, Measurement] = {}
@@ -47,7 +47,7 @@ class Skeleton:
         """
         # Where `loops` are so many that most poses will be nodes in the end, compounding would only be undone.
         # But fitting noise takes many solves, so there every node counts.
-        if len(self.chain) < _FEW_POSES + _POSES_PER_LOOP * loops and not self.chain.is_assumed:
+        if self._sites.size < _FEW_POSES + _POSES_PER_LOOP * loops and not self.chain.is_assumed:
             return list(range(start + 1, wanted[-1] + 1)) if wanted else []
         nodes: list[int] = []
         for a, b in itertools.pairwise([start, *wanted]):

@@ -39,7 +39,7 @@ class Trajectory:
 
     def skeleton(self, chain: Chain) -> Skeleton:
         if chain not in self._skeletons:
-            self._skeletons[chain] = Skeleton(chain, self._tree.own_ids)
+            self._skeletons[chain] = Skeleton(chain, self._tree.own_ids, self._odometry.sites)
         return self._skeletons[chain]
 
     def invalidate(self) -> None:
