@@ -1,6 +1,5 @@
 """Which pieces of the graph the measurements that are in connect. A piece is a chain, or a variable outside them."""
 
-from collections import defaultdict, deque
 from collections.abc import Iterable
 
 from risam_ros.solver.components import WORLD, Components
@@ -12,7 +11,7 @@ class Pieces:
     def __init__(self, odometry: Chains, measurements: Iterable[Measurement] = ()) -> None:
         self._sites = odometry.sites
         self._components = Components()
-        self._neighbours: dict[int, dict[int, int]] = defaultdict(dict)  # A spanning forest, by measurement id.
+        self._parents: dict[int, tuple[int, int]] = {}  # A spanning forest, with the id of each link.
         self.bridges: set[int] = set()
         """The ids of the measurements that alone join two parts of the graph, so that nothing can test them."""
         self._closed: set[frozenset[int]] = set()
@@ -42,7 +41,7 @@ class Pieces:
             return tested
         for other in others:
             if self._components.join((first, other)):
-                self._neighbours[first][other] = self._neighbours[other][first] = measurement.id
+                self._hang(*((other, first) if first in self._parents else (first, other)), measurement.id)
                 self.bridges.add(measurement.id)
             else:
                 self._closed.add(frozenset(pieces))
@@ -55,19 +54,23 @@ class Pieces:
         pieces = [site.chain.root if (site := sites.get(key)) else key for key in keys]
         return list(dict.fromkeys(pieces)) if len(keys) > 1 else [*pieces, WORLD]
 
+    def _hang(self, piece: int, parent: int, number: int) -> None:
+        """Make a piece the root of its tree, and hang that on another."""
+        above = self._parents.get(piece)
+        self._parents[piece] = parent, number
+        while above:
+            (upper, number), above = above, self._parents.get(above[0])
+            self._parents[upper], piece = (piece, number), upper
+
     def _path(self, start: int, goal: int) -> list[int]:
-        came_from, queue = {start: start}, deque([start])
-        while goal not in came_from:
-            piece = queue.popleft()
-            new = (
-                [goal]
-                if goal in self._neighbours[piece]
-                else [p for p in self._neighbours[piece] if p not in came_from]
-            )
-            came_from.update(dict.fromkeys(new, piece))
-            queue += new
-        path = []
-        while goal != start:
-            path.append(self._neighbours[goal][came_from[goal]])
-            goal = came_from[goal]
-        return path
+        """The two ends climb in turn until one comes to where the other has been."""
+        tips, depths = [start, goal], ({start: 0}, {goal: 0})
+        paths: tuple[list[int], list[int]] = [], []
+        side = 0
+        while tips[side] not in depths[1 - side]:
+            side = 1 - side
+            if tips[side] in self._parents:
+                tips[side], number = self._parents[tips[side]]
+                paths[side].append(number)
+                depths[side][tips[side]] = len(paths[side])
+        return paths[side] + paths[1 - side][: depths[1 - side][tips[side]]]

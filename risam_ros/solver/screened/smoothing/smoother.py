@@ -33,6 +33,8 @@ _STRICT, _LAX = 0.3, 3.0
 _STRICT_PER_FACTOR, _MOST_STRICT = 0.03, 10
 """Strictness is rationed. A rare correction has a long path behind it. But where every loop makes one, it is the newest
 pose's own noise, and not worth a relinearisation each."""
+_LINEAR_SIGMAS = 0.1
+"""A factor whose residual is this near to what the linear model says needs no new one."""
 _LONGEST_LEVER_M = 100.0
 """A shift with no turn at one pose may be a turn about another this far behind it."""
 
@@ -49,6 +51,7 @@ class Smoother:
         self.anchors = Anchors(self.odometry, self.tree)
         self._ordering = LoopOrdering(self.odometry, self.tree)
         self._updates = 0  # Since the last relinearisation.
+        self._newest: Sequence[Measurement] = ()
         self._strict_left: float = _MOST_STRICT
         self._log_sigma = math.log(_COARSEST)
         self._tolerance = math.inf
@@ -91,7 +94,7 @@ class Smoother:
         if not self.places.keys:
             self._window.cover(keys)
         needed, outdated, values = self._bring_in(keys, add)
-        self._updates += max(len(add), 1)
+        self._updates, self._newest = self._updates + max(len(add), 1), add
         self._strict_left = min(self._strict_left + _STRICT_PER_FACTOR * (len(needed) + 1), _MOST_STRICT)
         relinearize = not remove and self._updates > _UPDATES_PER_RELINEARIZATION * len(self.tree)
         if relinearize:
@@ -145,9 +148,19 @@ class Smoother:
                 # The error is of second order.
                 if max(turn, size / _LONGEST_LEVER_M) * size > allowed * self._tolerance:
                     return True
-            elif pack({key: old}).localCoordinates(pack({key: new})).squaredNorm() > self._tolerance:
+            elif self._is_off_its_line(key, old, new):
                 return True
         return False
+
+    def _is_off_its_line(self, key: int, old: Any, new: Any) -> bool:
+        """Of a variable that is no pose. Its units say little, so the newest factor on it is asked."""
+        if pack({key: old}).localCoordinates(pack({key: new})).squaredNorm() <= self._tolerance:
+            return False
+        newest = next((m for m in reversed(self._newest) if key in m.keys and m.id in self.tree.measurements), None)
+        if newest is None or not isinstance(newest.factor, gtsam.NoiseModelFactor):
+            return True
+        missed = newest.factor.whitenedError(pack(self.positions([newest]))) - self.tree.linearized(newest.id)[1]
+        return not missed.dot(missed) < _LINEAR_SIGMAS**2
 
     def converge(self, keys: list[int]) -> Iterator[None]:
         """Iterate after a large correction at these variables, or with none at those that were last changed."""
