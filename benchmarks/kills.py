@@ -1,9 +1,9 @@
 """Kills the node or its worker at random moments of a patrol, and checks that nothing that was published is lost.
 
 The map begins large enough to have a cached path. A kill may land while the node starts, while it solves the journal
-again, or in mid-stream, where it writes the journal, SQLite's checkpoints and the cache all the time. Some kills also
-cut the cache short. After each, the journal must hold every keyframe and verdict that had been heard, and a node that
-has caught up must publish them all. At the end its path must be the one that the journal gives offline.
+again, in mid-stream, where it writes the journal and the cached path all the time, or while it writes a checkpoint.
+Some kills also cut a cache short. After each, the journal must hold every keyframe and verdict that had been heard, and
+a node that has caught up must publish them all. At the end its path must be the one that the journal gives offline.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import os
 import signal
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter, deque
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
@@ -28,8 +29,8 @@ from risam_ros.mapping.model.records import Keyframe, Received
 from risam_ros.msg import LoopStatus
 
 RATE_HZ, MESSAGES_PER_S = 10, 200
-MOMENTS = "while it starts", "while it catches up", "in mid-stream", "the worker alone"
-SHARES = 0.15, 0.2, 0.4, 0.25
+MOMENTS = "while it starts", "while it catches up", "in mid-stream", "during a checkpoint", "the worker alone"
+SHARES = 0.15, 0.15, 0.25, 0.25, 0.2
 
 
 class Trial:
@@ -58,18 +59,42 @@ class Trial:
                 probe.wait_for(probe.workers)
                 until = time.perf_counter() + self.rng.uniform(0, 1.5)
                 probe.wait_for(lambda: time.perf_counter() > until)
+            elif moment == "during a checkpoint":
+                moment = moment if self.kill_in_a_checkpoint(probe) else "in mid-stream"
             else:
                 moment = "in mid-stream"
                 self.stream(probe)
             probe.process.kill()
             probe.process.wait()
             self.note(probe, moment)
-        if self.rng.random() < 0.2:
-            with suppress(OSError):
-                os.truncate(f"{self.journal}-path", self.rng.integers(3 << 20))
+        for cache in (Path(f"{self.journal}-path"), Path(f"{self.journal}-checkpoint")):
+            if self.rng.random() < 0.2:
+                with suppress(OSError):
+                    os.truncate(cache, self.rng.integers(cache.stat().st_size + 1))
+
+    def kill_in_a_checkpoint(self, probe: Probe) -> bool:
+        """Says whether the kill left one half written."""
+        draft = Path(f"{self.journal}-checkpoint-new")
+
+        def watch() -> None:
+            while not draft.exists():
+                time.sleep(0.002)
+            probe.process.kill()
+
+        self.stream(probe)
+        probe.settle()
+        draft.unlink(missing_ok=True)
+        (watcher := threading.Thread(target=watch, daemon=True)).start()
+        while watcher.is_alive():
+            self.send(probe)
+        probe.process.wait()
+        return draft.exists()
 
     def stream(self, probe: Probe) -> None:
         self.check_published(probe)
+        self.send(probe)
+
+    def send(self, probe: Probe) -> None:
         # What was on its way when the node was killed is sent again, as a driver with a queue would.
         inputs = list(self.robot.patrol(self.rng.uniform(0.05, 1) * MESSAGES_PER_S / RATE_HZ, RATE_HZ))
         probe.send_on_time(
