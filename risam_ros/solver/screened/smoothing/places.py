@@ -1,14 +1,18 @@
 """A reduced pose graph, for a robot that keeps coming back: it adds information to the places that it knows.
 
 Old poses are folded: each hangs on a place, which is a variable, by a fixed offset. The factors on them are carried
-over to their places, where those on the same pair become one. That leaves the optimum where it was. A folded pose that
-a new factor names is a variable again until the next fold, tethered to its place.
+over to their places, where those on the same pair become one. That leaves the optimum where it was, but for the
+pairs that are dropped since they add little. A folded pose that a new factor names is a variable again until the next
+fold, tethered to its place.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import gtsam
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import cKDTree
 
 from risam_ros.solver.arrays import GrowingArray, Indices, Matrix
@@ -24,7 +28,9 @@ _TIED_STEPS = 40
 """A pose that is farther along the odometry from any loop may have drifted, so it hangs only on its own neighbours."""
 _PASSES = 8
 """How often the robot must have been everywhere, on average, before anything is folded."""
-_RELATIVE_ROUNDING = 1e-9
+_FAR_BETTER = 4.0
+"""A ratio of variances."""
+_RELATIVE_ROUNDING, _HUGE_LOG, _SOURCES_AT_ONCE = 1e-9, 500.0, 256
 
 
 class Places:
@@ -121,9 +127,9 @@ class Places:
     def merge(self, measurements: Sequence[Measurement], poses: dict[int, Matrix]) -> list[Measurement]:
         """One factor for each pair of places, in place of these between factors. `poses` has the places."""
         self.folded.update((m.id, m) for m in measurements if m.id >= 0 and not m.trusted)
-        self._merged = {
-            pair: self._factor(pair, *sums, poses) for pair, sums in self._sums(measurements, poses).items()
-        }
+        sums = self._sums(measurements, poses)
+        is_needed = _are_needed(list(sums), np.array([information for information, _ in sums.values()]))
+        self._merged = {pair: self._factor(pair, *sums[pair], poses) for pair in itertools.compress(sums, is_needed)}
         return list(self._merged.values())
 
     def take_out(self, number: int, poses: dict[int, Matrix]) -> tuple[list[Measurement], list[Measurement]]:
@@ -172,6 +178,21 @@ class Places:
         measured = between.compose(type(between).Expmap(-np.linalg.solve(information, pull[:, 0])))
         noise = gtsam.noiseModel.Gaussian.Information(information, False)
         return Measurement(next(self._ids), BETWEEN[type(between)](*pair, measured, noise), list(pair), True)
+
+
+def _are_needed(pairs: list[tuple[int, int]], information: Matrix) -> list[bool]:
+    """A pair is not if a path of others ties it far better. Or every route between two places would add a factor."""
+    if not pairs:
+        return []
+    keys, ends = np.unique(np.array(pairs, np.uint64), return_inverse=True)
+    starts, ends = ends.reshape(-1, 2).T
+    variances = np.exp(-np.linalg.slogdet(information)[1].clip(-_HUGE_LOG, _HUGE_LOG) / information.shape[1])
+    graph, best = sparse.csr_matrix((variances, (starts, ends)), (len(keys), len(keys))), variances.copy()
+    for first in range(0, len(keys), _SOURCES_AT_ONCE):
+        sources = np.arange(first, min(first + _SOURCES_AT_ONCE, len(keys)))
+        rows = np.isin(starts, sources)
+        best[rows] = dijkstra(graph, False, sources)[starts[rows] - first, ends[rows]]
+    return list(best * _FAR_BETTER > variances)
 
 
 def usual_step_m(chain: Chain) -> float:

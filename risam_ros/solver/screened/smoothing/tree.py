@@ -31,7 +31,7 @@ class Tree:
         """How many variables the last update eliminated again."""
         self._slots: dict[int, int] = {}
         self._size = self._failures = 0
-        self._qr_left = 0  # In variables eliminated.
+        self._qr_left = 0  # In variables eliminated. Below zero, it says how long Cholesky has held.
         self.own_ids = itertools.count(-1, -1)
         """For the factors that the solver makes itself."""
         self.last: Sequence[int] = ()
@@ -82,10 +82,9 @@ class Tree:
         slots = [self._slots.pop(m.id) for m in remove if m.id in self._slots]
         for measurement in add:
             self.measurements[measurement.id] = measurement
-        if self._qr_left > 0:
-            self._qr_left -= self.eliminated
-            if self._qr_left <= 0:
-                self._factorize_by("CHOLESKY")
+        was_qr, self._qr_left = self._qr_left > 0, self._qr_left - self.eliminated
+        if was_qr and self._qr_left <= 0:
+            self._factorize_by("CHOLESKY")
         try:
             result = self._isam.update(self._settings, [m.factor for m in add], values, slots, last, relinearize)
             if math.isfinite(self._isam.native.getDelta().at(last[-1][-1])[0]):
@@ -152,10 +151,12 @@ class Tree:
         return covariance if np.isfinite(covariance).all() else None
 
     def _fall_back(self) -> None:
-        """QR is up to four times slower, and Cholesky's trouble often passes. So it gets another try, ever later."""
+        """QR is up to four times slower, and Cholesky's trouble often passes. So it gets another try, and
+        later each time that it fails sooner than QR was left."""
         if self._qr_left <= 0:
-            self._failures += 1
-            self._qr_left = 2**self._failures * (100 + len(self.measurements) // 16)
+            spell = 100 + len(self.measurements) // 16
+            self._failures = self._failures + 1 if -self._qr_left < 2**self._failures * spell else 1
+            self._qr_left = 2**self._failures * spell
             self._factorize_by("QR")
 
     def _factorize_by(self, method: str) -> None:

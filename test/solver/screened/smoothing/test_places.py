@@ -8,6 +8,7 @@ from solver.scenes import NOISE, SIGMAS, add, batch, between, corridor
 from risam_ros import Reason
 from risam_ros.evaluation.metrics import ate, positions
 from risam_ros.solver.screened.smoothing import folding
+from risam_ros.solver.screened.smoothing.places import _are_needed
 
 LAP, POSES = 40, 1400
 TRUTH = [gtsam.Pose2.Expmap(np.array([1, 0, 2 * np.pi / LAP]) * (key % LAP)) for key in range(POSES)]
@@ -74,3 +75,8 @@ def test_poses_and_loops_that_were_folded_can_still_be_named_and_overridden(patr
 
     assert solver.override(false[0], True).verdicts[0].reason is Reason.FORCED
     assert solver.estimate(47).range(solver.estimate(47 - LAP // 2).translation()) < 10
+
+
+def test_a_factor_between_places_is_dropped_only_if_a_path_of_others_is_far_better():
+    pairs, variances = [(0, 1), (1, 2), (2, 3), (0, 3), (0, 2), (3, 4)], np.array([1, 1, 1, 13, 7, 1000])
+    assert _are_needed(pairs, np.eye(3) / variances[:, None, None]) == [True, True, True, False, True, True]
