@@ -177,9 +177,8 @@ class Ledger:
                 self.recently_accepted.remove(candidate)
         if joined_pieces:
             judged = (candidate.measurement for candidate in self.accepted.values())
-            ties = [*self._trusted, *self.archive.ties(), *judged]
-            self.pieces = Pieces(self.smoother.odometry, ties)
-            self.smoother.regroup([*ties, *self._postponed, *self.stand_ins.values()])
+            self.pieces = Pieces(self.smoother.odometry, [*self._trusted, *self.archive.ties(), *judged])
+            self.smoother.regroup()
             for number in self.pieces.bridges:
                 if number in self.verdicts and not (link := self.at_hand(number)).forced:
                     self._announce(link, True, Reason.UNTESTED)

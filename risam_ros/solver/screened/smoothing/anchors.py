@@ -50,7 +50,7 @@ class Anchors:
         loosened = []
         for m in add if self._firm else ():
             pieces = self._pieces.roots(site.chain.root for site in map(self._sites.get, m.keys) if site)
-            is_between = m.factor is None or type(m.factor) in BETWEEN.values()
+            is_between = type(m.factor) in BETWEEN.values()
             if len(pieces) > is_between:
                 firm = [self._firm.pop(piece) for piece in pieces if piece in self._firm]
                 firm.sort(key=lambda root: self._sites[root].rank)
@@ -60,14 +60,11 @@ class Anchors:
                 loosened += firm
         return loosened
 
-    def regroup(self, ties: Iterable[Measurement]) -> list[int]:
-        """Begin again from all that is in, after a piece may have come loose. Returns the roots whose anchors change.
-
-        A tie with no factor is a between factor.
-        """
-        before = set(self._firm.values())
+    def regroup(self) -> list[int]:
+        """Begin again from the whole tree, as a piece may have come loose. Returns the roots whose anchors change."""
+        before, own = set(self._firm.values()), {anchor.id for anchor in self._of_chains.values()}
         self._pieces, self._firm = Components(), {root: root for root in self._of_chains}
-        self.give_way(ties)
+        self.give_way(m for m in self._tree.measurements.values() if m.id not in own)
         return sorted(before.symmetric_difference(self._firm.values()))
 
     def renewed(self, roots: list[int], values: gtsam.Values) -> tuple[list[Measurement], list[Measurement]]:

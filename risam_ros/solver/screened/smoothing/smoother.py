@@ -104,10 +104,10 @@ class Smoother:
         if self.tree.update([*needed, *add], values, [*outdated, *remove], order, relinearize):
             self._ordering.forget()
 
-    def regroup(self, ties: Iterable[Measurement]) -> None:
-        """Hold each piece that has come loose. `ties` are all that is in, but for the chains' own steps."""
-        if roots := self.anchors.regroup(ties):
-            self._window.thaw()
+    def regroup(self) -> None:
+        """Hold each piece that has come loose."""
+        self._window.thaw()
+        if roots := self.anchors.regroup():
             self.trajectory.invalidate()
             new, old = self.anchors.renewed(roots, pack({root: self.trajectory.at(root) for root in roots}))
             self.tree.update(new, gtsam.Values(), old, [roots], False)

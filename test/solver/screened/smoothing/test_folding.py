@@ -78,6 +78,19 @@ def test_runs_that_have_ended_are_folded_to_their_ends():
     assert len(ring.smoother.tree) < 350 and ring.worst_m() < 0.4
 
 
+def test_a_piece_is_placed_while_any_loop_ties_it_and_no_longer():
+    ring = Ring(0)
+    ring.drive(40)
+    ring.restart(gtsam.Pose2(2, 1, 0.1))
+    ring.drive(20, first=41)
+    links = add(ring.solver, [ring.seen(15, 45), ring.seen(20, 50)]).factor_ids
+    for number, is_placed in zip(links, (True, False), strict=True):
+        ring.solver.override(number, False)
+        assert (ring.solver.marginal_covariance(55).diagonal().max() < 1) == is_placed
+    ring.solver.override(links[0], None)
+    assert ring.solver.marginal_covariance(55).diagonal().max() < 1 and ring.worst_m() < 0.4
+
+
 def test_two_loops_to_different_passes_overturn_a_false_first_link_at_once():
     ring = Ring(0)
     ring.drive(200)
