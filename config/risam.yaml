@@ -9,6 +9,8 @@
     budget_ms: 50.0
     # Solve in SE(2).
     planar: false
+    # Look for those steady errors that no parameter states, and mend them.
+    steady_errors: true
     # The frame of everything published.
     map_frame: "map"
     # Broadcast map -> odom.
@@ -54,6 +56,13 @@
       jump_distance: 1.5
       # The longest silence across which a pose is interpolated. [s]
       max_gap: 5.0
+      # Steady errors are found from the data. One that you uncomment is kept as set, also at 0.
+      # How far the odometry turns to the left on a straight metre. [rad]
+      # veer_per_metre: 0.0
+      # How far it turns to the left in a second, with no turn. [rad]
+      # veer_per_second: 0.0
+      # The turn that it reads, over the real one.
+      # turn_factor: 1.0
 
     loop:
       # How to read a loop's covariance: stated in ROS order, rotation_first, or ignore it.
@@ -64,6 +73,18 @@
       # rotation_sigma: 0.05
       # As rotation_sigma, for roll and pitch alone; 0 is the same. [rad]
       tilt_sigma: 0.0
+      # By how much the loops' stamps are late. [s]
+      # delay: 0.0
+      # Where loops are measured, in the frame that they name, like "0.1 0 0.3". [m]
+      mount_xyz: ""
+      # That sensor's roll, pitch and yaw there. [rad]
+      mount_rpy: ""
+
+    gnss:
+      # By how much the fixes' stamps are late. [s]
+      # delay: 0.0
+      # Where the antenna is on the body, from where TF puts it, like "-1 0 0.3". [m]
+      lever_arm: ""
 
     tags:
       # The TF frames of tags, as patterns like tag*:*, with commas between.

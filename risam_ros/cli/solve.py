@@ -43,6 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(flag, type=whole_number(0), action="append", default=[], metavar="ID", help=meaning)
     meaning = "`paper` is riSAM as published (unless given: as a journal or the parameters say, or `default`)"
     parser.add_argument("--algorithm", choices=ALGORITHMS, help=meaning)
+    meaning = "for a graph file: take a veer or a sensor's mount for noise (for a bag, -p steady_errors:=false)"
+    parser.add_argument("--no-steady-errors", action="store_true", default=None, help=meaning)
     add_input_options(parser)
     scans = parser.add_argument_group("scans, for bags")
     meaning = "find the loops in this LaserScan, PointCloud2 or Livox topic, and write a grid for Nav2"
@@ -61,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     start, kind = time.perf_counter(), kind_of(args.file)
     for_bags = dict.fromkeys(("params_file", "param", "cloud", "scan", "localise"), "bag")
-    refuse_misplaced(args, kind, {**for_bags, "map": "journal"})
+    refuse_misplaced(args, kind, {**for_bags, "map": "journal", "no_steady_errors": "graph"})
     if args.localise and not args.scan:
         raise UsageError("--localise needs --scan TOPIC")
     if args.localise and (args.accept or args.reject):
@@ -88,6 +90,8 @@ def run(args: argparse.Namespace) -> int:
         names = outputs.write(solved, messages)
 
     print(f"{solved.summary()}; {time.perf_counter() - start:.1f} s", *outputs.accuracies, sep="\n")
+    for note in (note for note in solved.notes if note.fault is Fault.STEADY):
+        print(f"mended: {note.text.partition(';')[0]}")
     if solved.learnt and not is_in_doubt(solved.doubts):
         print(f"learnt, to follow `ros__parameters:` in a parameter file: {as_yaml(solved.learnt)}")
     if solved.doubts:
@@ -101,7 +105,8 @@ def run(args: argparse.Namespace) -> int:
 def _solve_graph(args: argparse.Namespace) -> SolvedMap:
     graph = read_graph_file(args)
     with progress_bar("solving", len(graph.edges), "edges") as bar:
-        return solve_graph(graph, params_of(args.algorithm or "default"), bar.update, _overrides(args))
+        params = params_of(args.algorithm or "default")
+        return solve_graph(graph, params, bar.update, _overrides(args), not args.no_steady_errors)
 
 
 def _solve_bag(args: argparse.Namespace, outputs: Outputs) -> SolvedMap:
@@ -114,7 +119,7 @@ def _solve_bag(args: argparse.Namespace, outputs: Outputs) -> SolvedMap:
     first: dict[tuple[Fault, str], Notice] = {}
 
     def notify(notice: Notice) -> None:
-        if notice.fault in (Fault.DOUBT, Fault.NOTE, Fault.SLIP, Fault.LEARNT):
+        if notice.stands or notice.fault in (Fault.DOUBT, Fault.NOTE, Fault.SLIP, Fault.LEARNT):
             return  # Only those that stand at the end are told.
         heard[notice.fault, notice.cause] += 1
         if first.setdefault((notice.fault, notice.cause), notice) is notice:

@@ -33,14 +33,17 @@ def solve_graph(
     params: RiSAMParams | None = None,
     progress: Callable[[int], object] = lambda edges: None,
     overrides: Iterable[tuple[int, bool]] = (),
+    steady_errors: bool = True,
 ) -> SolvedMap:
     """Trust the odometry and judge every loop. `progress` is called with the number of edges since its last call.
 
-    `overrides` are ids of loops, each with the verdict to force on it at the end.
+    `overrides` are ids of loops, each with the verdict to force on it at the end. `steady_errors` is as the parameter.
     """
     graph = with_steps_from_chords(graph)
     solver, batch = PoseSolver(params), 0 if params and params.is_paper else _BATCH
-    for _ in chain(_feed(solver, graph, progress, batch), _override(solver, overrides)):
+    for _ in chain(
+        solver.state({}, steady_errors), _feed(solver, graph, progress, batch), _override(solver, overrides)
+    ):
         pass
 
     statuses = {loop: solver.status_table.statuses[number] for number, loop in enumerate(graph.loops())}

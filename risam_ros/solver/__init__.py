@@ -5,6 +5,7 @@ from .hints import Hint
 from .params import RiSAMParams
 from .results import Concern, Doubt, LearntNoise, Note, Reason, Slip, UpdateResult, Verdict
 from .risam import RiSAM
+from .steady import Steady, SteadyError
 
 __all__ = [
     "Concern",
@@ -20,6 +21,8 @@ __all__ = [
     "RiSAMParams",
     "RisamError",
     "Slip",
+    "Steady",
+    "SteadyError",
     "UnknownIdError",
     "UpdateResult",
     "Verdict",

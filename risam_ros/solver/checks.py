@@ -1,7 +1,7 @@
 """Input checks. They all run before anything is changed, so bad input leaves the solver as it was."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +13,7 @@ from .engine import Measurement
 from .errors import InvalidFactorError, InvalidParameterError, InvalidValueError
 from .hints import NO_HINT, Hint
 from .kinds import Kinds
+from .steady import OF_LOOPS, OF_ODOMETRY, SIZES, SPANS, Steady
 from .variables import name_of, pack, unpack
 
 _BETWEENS = {gtsam.BetweenFactorPose2: (gtsam.Pose2, 3), gtsam.BetweenFactorPose3: (gtsam.Pose3, 6)}
@@ -97,6 +98,27 @@ def _covariance_of_sound_between(factor: Any, keys: list[int], types: list[type]
     return covariance if sum(variances) < 1e30 and min(variances) > 1e-30 else None
 
 
+def checked_steady_errors(stated: Any) -> dict[Steady, tuple[float, ...]]:
+    if not isinstance(stated, Mapping):
+        raise InvalidParameterError(f"the steady errors must be a mapping from Steady, not {type(stated).__name__}")
+    checked = {}
+    for kind, value in stated.items():
+        if kind not in (*OF_ODOMETRY, *OF_LOOPS):
+            raise InvalidParameterError(f"{kind!r} is no steady error of odometry or loops")
+        size = len(SIZES[SPANS[kind]])
+        try:
+            numbers = np.array(value, float).reshape(size)
+        except (TypeError, ValueError):
+            numbers = np.full(1, np.nan)
+        if not np.isfinite(numbers).all() or (kind is Steady.TURN_EXCESS and numbers[0] >= 1):
+            bound = " below 1" * (kind is Steady.TURN_EXCESS)
+            raise InvalidParameterError(
+                f"{kind.name} must be {size} finite number{'s' * (size > 1)}{bound}, not {value!r}"
+            )
+        checked[kind] = tuple(numbers.tolist())
+    return checked
+
+
 def _is_ordinary_pose(value: Any) -> bool:
     """Whether it is a pose, finite and not huge. This is the quickest way that the wrapper has to tell."""
     return type(value) in _IDENTITIES and bool(value.equals(_IDENTITIES[type(value)], _FARTHEST))
@@ -106,12 +128,15 @@ def _checked_hint(hint: Hint, index: int, types: list[type]) -> Hint:
     try:
         is_sound = len(hint.assumed) == len(hint.up) == 3 and abs(math.hypot(*hint.up) - 1) < 1e-3
         is_sound &= 0 <= hint.duration_s < math.inf and (hint.sensors is None or [*map(type, hint.sensors)] == types)
-    except TypeError:
+        is_sound &= hint.timing is None or (len(hint.timing.ages_s) == 2 and math.isfinite(sum(hint.timing.ages_s)))
+        is_sound &= hint.position is None or len(hint.position.gains) == len(types) - 2 > 0
+    except (TypeError, AttributeError):
         is_sound = False
     if not is_sound:
         raise InvalidParameterError(
             f"the hint for factor {index} must have three flags in `assumed`, a unit vector in `up`, a finite "
-            "`duration_s` that is not negative, and in `sensors` None or two poses of the factor's kind"
+            "`duration_s` that is not negative, in `sensors` None or two poses of the factor's kind, and a `timing` "
+            "and a `position` that are None or fit the factor"
         )
     return hint
 

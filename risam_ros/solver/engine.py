@@ -1,6 +1,6 @@
 """What `RiSAM` asks of the two algorithms behind it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,6 +9,7 @@ import gtsam
 from .arrays import Matrix
 from .hints import NO_HINT, Hint
 from .results import Doubt, LearntNoise, Note, Slip, Verdict
+from .steady import Steady, SteadyError
 
 
 @dataclass(slots=True)
@@ -45,6 +46,11 @@ class Engine(Protocol):
     def override(self, factor_id: int, inlier: bool | None) -> Iterator[None]:
         """Force an untrusted factor in or out, or with None hand it back to be judged."""
 
+    def reject(self, factor_ids: Sequence[int]) -> Iterator[None]:
+        """Force these out together."""
+        for factor_id in factor_ids:
+            yield from self.override(factor_id, False)
+
     def estimate(self) -> gtsam.Values:
         """A copy of every variable."""
 
@@ -69,6 +75,13 @@ class Engine(Protocol):
 
     def slips(self) -> list[Slip]:
         return []
+
+    def steady_errors(self) -> list[SteadyError]:
+        return []
+
+    def state(self, stated: Mapping[Steady, tuple[float, ...]], estimates_others: bool) -> Iterator[None]:
+        """Take these steady errors off all measurements, past and to come."""
+        return iter(())
 
     def learnt_noise(self) -> LearntNoise | None:
         return None

@@ -1,7 +1,41 @@
-"""What a caller knows of a between factor on poses, beyond what the factor holds."""
+"""What a caller knows of a factor, beyond what the factor holds."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .arrays import Matrix
+
+
+class Track(Protocol):
+    """The robot's motion over time, by its odometry."""
+
+    def shifts(self, keys: np.ndarray, ages_s: Matrix, later_s: float) -> Matrix:
+        """For each key, and a time so long after that pose's: the homogeneous matrix that takes the robot's pose at
+        that time to its pose `later_s` on, both seen from the pose at the key."""
+
+
+class Timing(NamedTuple):
+    """When a loop is said to have been measured. With it, the solver can find that loops are stamped early or late."""
+
+    track: Track
+    """The same for all loops."""
+    ages_s: tuple[float, float]
+    """At each end, the time since the factor's pose."""
+
+
+class Position(NamedTuple):
+    """What a factor is, if it measures a point on its second variable in the frame of its first, both poses.
+
+    Its further variables, of which it has one at least, are vectors that offset the measurement.
+    """
+
+    point: Matrix
+    measured: Matrix
+    """It may lack the last axis."""
+    gains: Matrix
+    """For each of those vectors, the matrix by which it adds to the residual."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +53,9 @@ class Hint:
     is_pause: bool = False
     """Whether a step's noise is wide only in case the robot moved unseen while its odometry was silent. Once loops
     show that it did not, this robot's pauses get the usual noise."""
+    timing: Timing | None = None
+    position: Position | None = None
+    """It only saves time."""
 
 
 NO_HINT = Hint()

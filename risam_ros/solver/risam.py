@@ -2,14 +2,14 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import gtsam
 import numpy as np
 
 from .arrays import Matrix
-from .checks import checked_budget, checked_factors, checked_values
+from .checks import checked_budget, checked_factors, checked_steady_errors, checked_values
 from .engine import Engine, Measurement
 from .errors import InvalidParameterError, InvalidValueError, UnknownIdError
 from .hints import Hint
@@ -17,6 +17,7 @@ from .kinds import Kinds
 from .paper import PaperEngine
 from .params import RiSAMParams
 from .results import Doubt, LearntNoise, Note, Slip, UpdateResult, Verdict
+from .steady import Steady, SteadyError
 from .variables import name_of, pack
 
 
@@ -72,10 +73,32 @@ class RiSAM:
     def override(self, factor_id: int, inlier: bool | None, *, budget_ms: float | None = None) -> UpdateResult:
         """Force an untrusted factor in (True) or out (False), or let the solver judge it again (None)."""
         deadline = time.perf_counter() + checked_budget(budget_ms)
-        self._check_id(factor_id)
-        if self._trusted[factor_id]:
-            raise InvalidParameterError(f"factor {factor_id} is a known inlier, so it has no verdict to override")
+        self._check_judged(factor_id)
         self._work.append(self._engine.override(factor_id, None if inlier is None else bool(inlier)))
+        return UpdateResult((), self._run(deadline))
+
+    def withdraw(self, factor_ids: Iterable[int], *, budget_ms: float | None = None) -> UpdateResult:
+        """Force untrusted factors out that the caller no longer stands by. For many, it is far cheaper than `override`,
+        since the other verdicts are left as they are until the next review."""
+        deadline, factor_ids = time.perf_counter() + checked_budget(budget_ms), list(dict.fromkeys(factor_ids))
+        for factor_id in factor_ids:
+            self._check_judged(factor_id)
+        self._work.append(self._engine.reject(factor_ids))
+        return UpdateResult((), self._run(deadline))
+
+    def state_steady_errors(
+        self,
+        stated: Mapping[Steady, float | Sequence[float]],
+        estimate_others: bool = True,
+        *,
+        budget_ms: float | None = None,
+    ) -> UpdateResult:
+        """Allow for these errors of the odometry and the loops, as they are, in place of any stated before.
+
+        They hold for past factors too, unless those are folded. The paper's algorithm takes no notice of them.
+        """
+        deadline = time.perf_counter() + checked_budget(budget_ms)
+        self._work.append(self._engine.state(checked_steady_errors(stated), bool(estimate_others)))
         return UpdateResult((), self._run(deadline))
 
     def estimate(self, key: int | None = None) -> Any:
@@ -122,6 +145,10 @@ class RiSAM:
         """The stretches of odometry that loops showed to be wrong."""
         return self._engine.slips()
 
+    def steady_errors(self) -> list[SteadyError]:
+        """Those that were found in the odometry and the loops. The map allows for them."""
+        return self._engine.steady_errors()
+
     def learnt_noise(self) -> LearntNoise | None:
         """None until noise that a `Hint` marked as assumed has been fitted."""
         return self._engine.learnt_noise()
@@ -152,6 +179,11 @@ class RiSAM:
     def _check_id(self, factor_id: int) -> None:
         if not (isinstance(factor_id, int | np.integer) and 0 <= factor_id < len(self._trusted)):
             raise UnknownIdError(f"there is no factor with id {factor_id!r}")
+
+    def _check_judged(self, factor_id: int) -> None:
+        self._check_id(factor_id)
+        if self._trusted[factor_id]:
+            raise InvalidParameterError(f"factor {factor_id} is a known inlier, so it has no verdict to override")
 
     def _absorb(self, batch: list[Measurement], variables: dict[int, Any]) -> Iterator[None]:
         for key in variables:

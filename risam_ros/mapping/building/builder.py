@@ -32,9 +32,12 @@ from risam_ros.mapping.model.records import (
     Override,
     Received,
     Record,
+    SettingsRecord,
+    SteadySettings,
 )
 from risam_ros.mapping.model.results import LoopStatus, Status, status_of
 from risam_ros.mapping.model.settings import Settings, is_tag
+from risam_ros.mapping.model.steady_errors import steady_settings
 from risam_ros.solver import InvalidParameterError, UnknownIdError
 
 from .frames import FrameTree
@@ -69,7 +72,7 @@ class GraphBuilder:
         self.recorder = OdometryRecorder() if keep_odometry else None
         self._notices = Notices()
         self._noise = NoisePolicy(settings, self._notices)
-        self._wanted_noise = noise_settings(settings)
+        self._wanted: list[SettingsRecord] = [noise_settings(settings), steady_settings(settings)]
         self._records: list[Record] = []
         self._statuses: list[LoopStatus] = []
         self._next_id = 0
@@ -149,8 +152,9 @@ class GraphBuilder:
         last_seen = to_pose3(self.keyframes.odometry_buffer.tail(1)[0][1])
         return self.keyframes.map_from_odom.compose(last_seen).compose(to_pose3(suspect.pose).inverse())
 
-    def correct(self, map_number: int, keyframe: int, map_from_keyframe: Pose) -> None:
+    def correct(self, map_number: int, keyframe: int, map_from_keyframe: Pose, veer: tuple[float, ...] = ()) -> None:
         if map_number == self.map_number:
+            self.keyframes.set_veer(veer)
             self.keyframes.correct(keyframe, map_from_keyframe)
 
     @property
@@ -183,7 +187,7 @@ class GraphBuilder:
         return None
 
     def _clear(self) -> None:
-        self._recorded_noise = NoiseSettings()
+        self._recorded: list[SettingsRecord] = [NoiseSettings(), SteadySettings()]
         self.keyframes = Keyframes(self._settings, self._noise, self._notices, self._emit)
         self._keyed = KeyedOdometry(self._settings, self.keyframes, self._noise, self._notices, self._emit)
         self.turned_away: deque[LoopStatus] = deque(maxlen=REMEMBERED_REFUSALS)
@@ -199,8 +203,9 @@ class GraphBuilder:
         self._since_time_went_back: deque[Measurement] = deque(maxlen=self._settings.limits_waiting)
 
     def _emit(self, record: Record) -> None:
-        if isinstance(record, Keyframe | AttachedLoop) and self._recorded_noise != self._wanted_noise:
-            self._emit(self._wanted_noise)
+        if isinstance(record, Keyframe | AttachedLoop) and self._recorded != self._wanted:
+            for changed in [each for each in self._wanted if each not in self._recorded]:
+                self._emit(changed)
         self._records.append(record)
         self._apply(record)
 
@@ -210,8 +215,8 @@ class GraphBuilder:
         if isinstance(record, NewMap):
             self._start, self._next_id = record, record.first_id
             self._clear()
-        elif isinstance(record, NoiseSettings):
-            self._recorded_noise = record
+        elif isinstance(record, SettingsRecord):
+            self._recorded = [record if type(each) is type(record) else each for each in self._recorded]
         elif isinstance(record, Received):
             self._next_id = record.id + 1
             self._waiting.enter(record.id, record.measurement)

@@ -19,14 +19,15 @@ import numpy as np
 import pymap3d
 
 from risam_ros.mapping.model.geometry import Matrix, from_gtsam, to_pose2, to_pose3
-from risam_ros.mapping.model.notices import Fault, Notices, seconds
+from risam_ros.mapping.model.notices import Fault, Notice, Notices, seconds
 from risam_ros.mapping.model.results import Datum, LoopStatus, MapFix, Status
+from risam_ros.solver.hints import Hint, Position
 
 from .alignment import LEAST_FIXES, Z_UP, Alignment, Matches, align, is_axis, nearest_axis, realign, shows_up
 from .factor import DEFAULT_SIGMAS_M, covariance_of, fix_factor, level_factor, roll_factor, stated_covariance
 from .rows import Place
-from .segment import GIVEN, LEFT_OUT, WAITING, PlacedFix, Segment
-from .steps import Insist, Judge, Step, Trust, Withhold
+from .segment import WAITING, PlacedFix, Segment
+from .steps import Judge, Step, Trust, Withhold
 from .stretches import REVISED, runs
 from .wander import Wander
 
@@ -68,8 +69,9 @@ class Georeference:
         self._where: dict[int, tuple[Segment, int]] = {}
         self._forced: set[int] = set()
         self._wander = Wander(2 if planar else 3)
+        self.warnings: tuple[Notice, ...] = ()
+        """The latest of each cause that holds of the fixes as they are placed."""
         self._up = Z_UP
-        """In the frame of the dead-reckoned poses."""
         self._up_is_known = self._held_level = self._in_bad_stretch = False
         self._grounds = 0
         self._held_upright: set[tuple[int, int, int]] = set()
@@ -93,14 +95,7 @@ class Georeference:
             yield from self._hold_level()
         yield from self._update(segment, max(len(segment.fixes) - REVISED, 0))
         if segment.rows["state"][-1] == WAITING:
-            yield Withhold(placed.id, Status.WAITING, WAITS_FOR_FIXES)
-        if run := segment.locked_out(lambda number: self._statuses[number].status is Status.REJECTED):
-            since = seconds(run[0].fix.stamp_ns)
-            text = (
-                f"fix: from {since} the fixes agree with each other but not with the map; assuming the odometry erred"
-            )
-            self._notices.say(Fault.GNSS, text, "locked out")
-            yield Insist([each.id for each in run])
+            yield Withhold([placed.id], Status.WAITING, WAITS_FOR_FIXES)
         if self.datum and not any(each.is_used for each in (segment, *self._segments.values())):
             self._forget()
         self._warn(segment)
@@ -112,6 +107,20 @@ class Georeference:
             segment, index = self._where[number]
             segment.rows["forced"][index] = accept is not None
             yield from self._update(segment, index)
+
+    def take_back_all(self) -> Iterator[Step]:
+        """Begin again with no fix and no datum."""
+        for segment in self._segments.values():
+            segment.alignment = None
+            segment.rows["left_out"] = False
+            yield from self._update(segment, 0)
+        self._segments, self._where, self.warnings = {}, {}, ()
+        self.datum, self._up_is_known, self._held_level, self._in_bad_stretch = None, False, False, False
+
+    @property
+    def up(self) -> Matrix:
+        """In the frame of the dead-reckoned poses."""
+        return self._up
 
     def map_from_graph(self, estimate: Estimate) -> gtsam.Pose3 | None:
         """What takes the solver's poses into the map frame, or None while they are in it.
@@ -191,9 +200,7 @@ class Georeference:
         self.datum, self._up, self._up_is_known, self._held_level = None, Z_UP, False, False
         for segment in self._segments.values():
             segment.alignment = None
-        self._notices.say(
-            Fault.GNSS, "fix: the fixes that gave the heading were bad; the map has no datum now", "datum"
-        )
+        self._say("fix: the fixes that gave the heading were bad; the map has no datum now", "datum")
 
     def _second_thoughts(self, segment: Segment) -> Alignment | None:
         """The alignment to begin again from, if the one in use has the wrong side up or is held level no more."""
@@ -253,15 +260,16 @@ class Georeference:
         return gtsam.BetweenFactorPose2(placed.key, self._ground, flat.inverse(), noise)
 
     def _update(self, segment: Segment, first: int) -> Iterator[Step]:
-        for index, state in segment.changes(first):
-            placed = segment.fixes[index]
-            if state == GIVEN:
-                yield from self._hold_upright(segment, index)
-                yield from self._give(placed, *segment.rows["errors"][index].tolist())
-            elif state == LEFT_OUT:
-                yield Withhold(placed.id, Status.REJECTED, IN_A_BAD_STRETCH)
-            else:
-                yield Withhold(placed.id, Status.WAITING, WAITS_FOR_FIXES)
+        waiting, left_out, given = segment.changes(first)
+        for indices, status, reason in (
+            (waiting, Status.WAITING, WAITS_FOR_FIXES),
+            (left_out, Status.REJECTED, IN_A_BAD_STRETCH),
+        ):
+            if indices:
+                yield Withhold([segment.fixes[index].id for index in indices], status, reason)
+        for index in given:
+            yield from self._hold_upright(segment, index)
+            yield from self._give(segment.fixes[index], *segment.rows["errors"][index].tolist())
 
     def _hold_upright(self, segment: Segment, index: int) -> Iterator[Step]:
         """Fixes say nothing of roll about the path, so their errors could twist it at no cost. Odometry holds it."""
@@ -283,7 +291,8 @@ class Georeference:
         gain = root @ np.diag([wander, wander, height_wander])[: len(root), :size]
         gains = {key: weight * gain for key, weight in weights.items()}
         antenna, covariance = np.array(placed.antenna[:size], float), white**2 * root @ root.T
-        yield Judge(placed.id, fix_factor(self._ground, placed.key, antenna, measured, covariance, gains))
+        hint = Hint(position=Position(antenna, measured, np.array(list(gains.values()))))
+        yield Judge(placed.id, fix_factor(self._ground, placed.key, antenna, measured, covariance, gains), hint)
 
     def _position(self, placed: PlacedFix) -> Matrix:
         """East and north of the datum, and up too if that is used."""
@@ -293,6 +302,11 @@ class Georeference:
         size = 2 if self._planar or math.isnan(fix.altitude + self.datum.altitude) else 3
         return np.array(pymap3d.geodetic2enu(fix.latitude, fix.longitude, altitude, *origin))[:size]
 
+    def _say(self, text: str, cause: str) -> None:
+        notice = Notice(Fault.GNSS, text, cause, stands=True)
+        self.warnings = *(each for each in self.warnings if each.cause != cause), notice
+        self._notices.add(notice)
+
     def _warn(self, segment: Segment) -> None:
         left_out = segment.rows["left_out"][-REVISED:]
         # An offset is found only after its end, so the stretch need not reach to the newest fix.
@@ -300,11 +314,22 @@ class Georeference:
         if recent and not self._in_bad_stretch:
             since = seconds(segment.fixes[recent[0] - len(left_out)].fix.stamp_ns)
             text = f"fix: from {since} a stretch of fixes is far worse than it claims, and is discounted"
-            self._notices.say(Fault.GNSS, text, "stretch")
+            self._say(text, "stretch")
         self._in_bad_stretch = bool(recent)
+        newest = [self._statuses[each.id] for each in segment.fixes[-_TOLD_STRETCH:]]
+        if (
+            sum(each.status is Status.REJECTED and each.reason != IN_A_BAD_STRETCH for each in newest)
+            < _TOLD_STRETCH - 4
+        ):
+            self.warnings = tuple(each for each in self.warnings if each.cause != "disagree")
+        elif all(each.cause != "disagree" for each in self.warnings):
+            since = seconds(newest[0].to_stamp_ns)
+            self._say(
+                f"fix: from {since} a stretch of fixes disagrees with the map, and is left out for now", "disagree"
+            )
         if segment.alignment is None and len(segment.fixes) == _TOLD_UNPLACED:
             text = f"fix: {_TOLD_UNPLACED} fixes have given no heading, so they are not in the map yet"
-            self._notices.say(Fault.GNSS, text, "heading")
+            self._say(text, "heading")
 
 
 def _place_of(datum: Datum) -> Place:

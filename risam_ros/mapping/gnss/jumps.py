@@ -53,10 +53,6 @@ class Jumps:
             flags[max(jump.offset.start - first, 0) : max(jump.offset.stop - first, 0)] = True
         return flags
 
-    def may_end_yet(self, since: int, count: int) -> bool:
-        """Whether an offset may have begun at or after that fix, whose end is still to come."""
-        return any(not jump.closed and since <= jump.at and count - jump.at < _WITNESSES for jump in self._jumps)
-
     def _pair(self, jump: _Jump, rows: Rows) -> None:
         """Between a jump and one that undoes it, the fixes are wrong."""
         row = rows[jump.at]

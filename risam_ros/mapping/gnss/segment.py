@@ -1,6 +1,5 @@
 """The fixes on one connected piece of odometry: which of them belong in the solver, with what weight, and when."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from .stretches import REVISED, Stretches
 Indices = NDArray[np.intp]
 
 WAITING, LEFT_OUT, GIVEN = range(3)
-_MOST_HELD, _LOCKED_OUT = 4, 12
+_MOST_HELD = 4
 _REWEIGHED = 1.9
 """A fix is given again if its error turns out this many times larger or smaller than was thought."""
 _ROW = np.dtype(
@@ -52,7 +51,6 @@ class Segment:
         self._planar = planar
         self._stretches = Stretches(planar)
         self._rows = GrowingArray(_ROW)
-        self._insisted = 0
         self.fixes: list[PlacedFix] = []
         self.alignment: Alignment | None = None
         """Its `agreeing` are indices into `fixes`."""
@@ -98,21 +96,6 @@ class Segment:
         rows = self.rows[-REVISED:]
         return np.flatnonzero(rows["in_line"] & ~rows["left_out"]) + len(self.rows) - len(rows)
 
-    def locked_out(self, is_rejected: Callable[[int], bool]) -> list[PlacedFix]:
-        """The newest fixes, if the solver rejects them all though each agrees with the odometry's step to it."""
-        run, first = [], len(self.fixes)
-        while first > max(self._insisted, len(self.fixes) - REVISED):
-            first -= 1
-            row = self.rows[first]
-            if row["state"] == GIVEN and row["in_line"] and not row["forced"]:
-                if not is_rejected(self.fixes[first].id):
-                    break
-                run.append(self.fixes[first])
-        if len(run) < _LOCKED_OUT or self._stretches.jumps.may_end_yet(first, len(self.fixes)):
-            return []
-        self._insisted = len(self.fixes)
-        return run[::-1]
-
     def middle(self, chosen: Indices) -> Place:
         return middle_of(self._stretches.rows[chosen])
 
@@ -122,8 +105,8 @@ class Segment:
         matches = matches_of(self._stretches.rows[chosen], self._planar, scales, origin)
         return replace(matches, lasting=(wander**2 + white**2 / LEAST_FIXES) / scales**2)
 
-    def changes(self, first: int) -> list[tuple[int, int]]:
-        """The index and new state of each fix from `first` on whose state must change, in the order to do it in.
+    def changes(self, first: int) -> tuple[list[int], ...]:
+        """The indices, from `first` on, of the fixes that must now wait, be left out, and be given, in that order.
 
         At the end of the path, a jump of a few metres could be a turn that the odometry missed. Between two fixes it
         could not. So a fix that is out of line waits for the next that is not, and is judged after it.
@@ -143,10 +126,11 @@ class Segment:
         if len(taken_back) >= LEAST_FIXES:
             # The later fixes were judged against a map that these had bent.
             stale[taken_back[0] :] = rows["state"][taken_back[0] :] == GIVEN
-        # Out first, from the newest back. Then in, the likeliest first, as each is tested against those before it.
-        out = np.flatnonzero(stale | ((wanted != GIVEN) & (wanted != rows["state"])))[::-1]
+        out = np.flatnonzero(stale | ((wanted != GIVEN) & (wanted != rows["state"])))
         due = np.flatnonzero((wanted == GIVEN) & (stale | (rows["state"] != GIVEN)))
-        changes = [(index, WAITING if wanted[index] == GIVEN else wanted[index]) for index in out]
-        changes += [(index, GIVEN) for index in due[np.argsort(~rows["in_line"][due], kind="stable")]]
         rows["state"], rows["given_errors"][due] = wanted, rows["errors"][due]
-        return [(first + int(index), int(state)) for index, state in changes]
+        # The likeliest first, as each is tested against those before it.
+        due = due[np.argsort(~rows["in_line"][due], kind="stable")]
+        return tuple(
+            (first + each).tolist() for each in (out[wanted[out] != LEFT_OUT], out[wanted[out] == LEFT_OUT], due)
+        )

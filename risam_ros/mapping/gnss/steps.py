@@ -6,6 +6,7 @@ from typing import Any
 import gtsam
 
 from risam_ros.mapping.model.results import Status
+from risam_ros.solver import Hint
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -22,22 +23,16 @@ class Judge:
 
     id: int
     factor: Any
+    hint: Hint
 
 
 @dataclass(frozen=True, slots=True)
 class Withhold:
-    """Take out the factor of a fix, if it has one, and give the fix this status."""
+    """Take out any factors of these fixes, and give them this status."""
 
-    id: int
+    ids: list[int]
     status: Status
     reason: str
 
 
-@dataclass(frozen=True, slots=True)
-class Insist:
-    """Bend the map to these rejected fixes, and then have each judged again."""
-
-    ids: list[int]
-
-
-Step = Trust | Judge | Withhold | Insist
+Step = Trust | Judge | Withhold

@@ -11,9 +11,6 @@ from collections.abc import Hashable
 import gtsam
 import numpy as np
 
-from risam_ros.mapping.model.geometry import Matrix
-from risam_ros.solver.recipes import recipe
-
 from .steps import Trust
 
 CORRELATION_S = 60.0
@@ -52,14 +49,11 @@ class Wander:
         return Trust(_sum_factor(weights, self._size, math.sqrt(1 - kept**2)), values)
 
 
-@recipe
-def _sum_factor(weights: dict[int, float], size: int, sigma: float) -> gtsam.CustomFactor:
+def _sum_factor(weights: dict[int, float], size: int, sigma: float) -> gtsam.LinearContainerFactor:
     """The weighted sum of these vectors is zero."""
-
-    def error(_: gtsam.CustomFactor, values: gtsam.Values, jacobians: list[Matrix] | None) -> Matrix:
-        if jacobians is not None:
-            for index, weight in enumerate(weights.values()):
-                jacobians[index] = weight * np.eye(size)
-        return np.asarray(sum(weight * values.atVector(key) for key, weight in weights.items()))
-
-    return gtsam.CustomFactor(gtsam.noiseModel.Isotropic.Sigma(size, sigma), list(weights), error)
+    terms, zeros = [], gtsam.Values()
+    for key, weight in weights.items():
+        terms += [key, weight / sigma * np.eye(size)]
+        zeros.insert(key, np.zeros(size))
+    linear = gtsam.JacobianFactor(*terms, np.zeros(size), gtsam.noiseModel.Unit.Create(size))
+    return gtsam.LinearContainerFactor(linear, zeros)

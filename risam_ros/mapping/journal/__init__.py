@@ -1,6 +1,6 @@
 """The records on disk.
 
-A journal is a SQLite database with `PRAGMA application_id` 0x7269534D ("riSM") and its version, now 4, in
+A journal is a SQLite database with `PRAGMA application_id` 0x7269534D ("riSM") and its version, now 5, in
 `PRAGMA user_version`. Rows are only ever added, to the one table `records`:
 
     seq     1, 2, 3... with no gaps: the order to apply them in
@@ -15,6 +15,7 @@ corrected poses are not stored, since they follow from the records. Nor are loop
 
 Version 1 lacks the kinds `guess` and `noise_settings`, and the fields `assumed`, `from_sensor` and `to_sensor`, so its
 covariances count as stated. Versions 1 and 2 lack the field `algorithm`, so their maps are the default's.
-Versions 1 to 3 lack the kind `sighting`.
+Versions 1 to 3 lack the kind `sighting`. Versions 1 to 4 lack the kind `steady_settings`, and the fields `via`,
+`ages_s` and `to_body`, so no delay is found in their loops.
 `test/mapping/journal` has a file of each version, which every later release must open.
 """

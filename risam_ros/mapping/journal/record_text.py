@@ -24,6 +24,7 @@ _KINDS: dict[str, type] = {
     "override": records.Override,
     "guess": records.Guess,
     "noise_settings": records.NoiseSettings,
+    "steady_settings": records.SteadySettings,
     "sighting": records.Sighting,
     "loop": inputs.Loop,
     "edge": inputs.Edge,

@@ -17,7 +17,7 @@ from risam_ros.mapping.model.records import Record
 from .failures import UNTOUCHED, damaged, explained
 from .record_text import decode, names_of
 
-SCHEMA_VERSION = 4
+SCHEMA_VERSION = 5
 APPLICATION_ID = int.from_bytes(b"riSM", "big")
 _PAGE_ROWS = 4000
 

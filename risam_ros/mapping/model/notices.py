@@ -18,6 +18,7 @@ class Fault(StrEnum):
     DOUBT = "doubt"
     NOTE = "note"
     SLIP = "slip"
+    STEADY = "steady-error"
     LEARNT = "learnt"
     NEW_SEGMENT = "new-segment"
     NEW_MAP = "new-map"
@@ -48,6 +49,8 @@ class Notice:
     """True where nothing is amiss and the user is only told what was assumed."""
     ids: tuple[int, ...] = ()
     """The loops and fixes that a doubt or a note is about, ascending."""
+    stands: bool = False
+    """Whether it is among the map's notes for as long as it holds. Later data may take it back."""
 
     def __str__(self) -> str:
         return f"{self.text} [{self.fault}]"

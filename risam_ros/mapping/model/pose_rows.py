@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .geometry import Matrix
+from .geometry import Matrix, rows_from_planar
 
 
 def transform(poses: Matrix, points: Matrix) -> Matrix:
@@ -44,6 +44,15 @@ def to_planar(poses: Matrix) -> Matrix:
     """Rows of x, y and heading: each pose's shadow on the ground."""
     x, y, _, qx, qy, qz, qw = poses.T
     return np.column_stack([x, y, np.arctan2(2 * (qw * qz + qx * qy), qw * qw + qx * qx - qy * qy - qz * qz)])
+
+
+def as_matrices(poses: Matrix, planar: bool) -> Matrix:
+    """Homogeneous ones. If `planar`, those of each pose's shadow on the ground."""
+    poses = rows_from_planar(to_planar(poses)) if planar else poses
+    matrices = np.tile(np.eye(4), (len(poses), 1, 1))
+    matrices[:, :3, :3] = transform(poses * [0, 0, 0, 1, 1, 1, 1], np.eye(3)[:, None]).transpose(1, 2, 0)
+    matrices[:, :3, 3] = poses[:, :3]
+    return matrices[:, [0, 1, 3]][:, :, [0, 1, 3]] if planar else matrices
 
 
 def _nearer_sign(quaternions: Matrix, to: Matrix) -> Matrix:

@@ -60,6 +60,8 @@ class Keyframe:
     """None at the start of a segment: `pose` is then a guess and no measurement."""
     assumed: bool = False
     """Whether nobody stated the covariance, so that it is only a first guess."""
+    via: tuple[float, ...] = ()
+    """Waypoints, where the robot did not move evenly: for each, the seconds since `parent` and the pose from there."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -103,6 +105,10 @@ class AttachedLoop:
     from_sensor: Pose = IDENTITY
     """The frame that the front end measured from, seen from `from_id`."""
     to_sensor: Pose = IDENTITY
+    ages_s: tuple[float, ...] = ()
+    """For a loop that came with stamps: the time from each keyframe to the stamp."""
+    to_body: Pose = IDENTITY
+    """The body at the `to` stamp, seen from `to_id`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -167,6 +173,22 @@ class NoiseSettings:
     loop_tilt_ratio: float = 1.0
 
 
+@dataclass(frozen=True, slots=True)
+class SteadySettings:
+    """Which steady errors the user stated, in the solver's names and units. They hold for the whole map."""
+
+    estimates_others: bool = True
+    veer_per_metre: tuple[float, ...] = ()
+    veer_per_second: tuple[float, ...] = ()
+    turn_excess: tuple[float, ...] = ()
+    loop_delay: tuple[float, ...] = ()
+    loop_rotation: tuple[float, ...] = ()
+    loop_offset: tuple[float, ...] = ()
+    fix_delay: tuple[float, ...] = ()
+    lever_arm: tuple[float, ...] = ()
+
+
 GraphRecord = Keyframe | Link | Dated | AttachedLoop
-SolverRecord = NewMap | NoiseSettings | GraphRecord | Received | AttachedFix | Dismissed | Override | Guess | Sighting
+SettingsRecord = NoiseSettings | SteadySettings
+SolverRecord = NewMap | SettingsRecord | GraphRecord | Received | AttachedFix | Dismissed | Override | Guess | Sighting
 Record = SolverRecord | Track | Sample | Correction

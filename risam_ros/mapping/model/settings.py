@@ -11,7 +11,7 @@ from typing import Any
 from risam_ros.solver import InvalidParameterError
 
 ALGORITHMS = ("default", "paper")
-_GROUPS = ("keyframe", "odometry", "loop", "limits", "adapters", "tags")
+_GROUPS = ("keyframe", "odometry", "loop", "gnss", "limits", "adapters", "tags")
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Spec:
     unit: str = ""
     least: float = 0.0
     choices: tuple[str, ...] = ()
+    is_vector: bool = False
+    """Whether it is three numbers as text, as in URDF."""
 
     def checked(self, value: Any) -> Any:
         kind = type(self.default)
@@ -32,20 +34,28 @@ class Spec:
             value = float(value)
         if not isinstance(value, kind) or isinstance(value, bool) != (kind is bool):
             wanted = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}[kind]
+            wanted += ", like '0.1 0 0.3'" * self.is_vector
             raise InvalidParameterError(f"{self.name} must be {wanted}, not {value!r}")
-        if kind in (int, float) and not self.least <= value < math.inf:
-            raise InvalidParameterError(f"{self.name} must be finite and at least {self.least:g}, not {value!r}")
+        if kind in (int, float) and not (self.least <= value and math.isfinite(value)):
+            bound = f" and at least {self.least:g}" * math.isfinite(self.least)
+            raise InvalidParameterError(f"{self.name} must be finite{bound}, not {value!r}")
+        if self.is_vector and value and len(numbers_in(value)) != 3:
+            raise InvalidParameterError(f"{self.name} must be three finite numbers, like '0.1 0 0.3', not {value!r}")
         if self.choices and value not in self.choices:
             raise InvalidParameterError(f"{self.name} must be one of {', '.join(self.choices)}, not {value!r}")
         return value
 
 
 class _FirstGuess(float):
-    """A sigma's default. The same number, given by the user, is kept as set."""
+    """The default of a value that is learnt. The same number, given by the user, is kept as set."""
 
 
 def _setting(default: Any, meaning: str, unit: str = "", **limits: Any) -> Any:
     return field(default=default, metadata={"meaning": meaning, "unit": unit, **limits})
+
+
+def _signed(meaning: str, unit: str) -> Any:
+    return _setting(_FirstGuess(0.0), meaning, unit, least=-math.inf)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +67,7 @@ class Settings:
     )
     budget_ms: float = _setting(50.0, "Solver time before it looks up to report and to take new messages.", "ms")
     planar: bool = _setting(False, "Solve in SE(2).")
+    steady_errors: bool = _setting(True, "Look for those steady errors that no parameter states, and mend them.")
     map_frame: str = _setting("map", "The frame of everything published.")
     publish_tf: bool = _setting(True, "Broadcast map -> odom.")
     tf_lead: float = _setting(0.2, "How far ahead map -> odom is dated, so that lookups at the present succeed.", "s")
@@ -97,6 +108,9 @@ class Settings:
         1.5, "A step longer than this, and out of keeping with the recent ones, is a jump; 0 trusts every step.", "m"
     )
     odometry_max_gap: float = _setting(5.0, "The longest silence across which a pose is interpolated.", "s")
+    odometry_veer_per_metre: float = _signed("How far the odometry turns to the left on a straight metre.", "rad")
+    odometry_veer_per_second: float = _signed("How far it turns to the left in a second, with no turn.", "rad")
+    odometry_turn_factor: float = _setting(_FirstGuess(1.0), "The turn that it reads, over the real one.", least=0.1)
 
     loop_covariance: str = _setting(
         "stated",
@@ -110,6 +124,12 @@ class Settings:
         _FirstGuess(0.05), "Rotation noise of a loop that states none.", "rad", least=1e-6
     )
     loop_tilt_sigma: float = _setting(0.0, "As `rotation_sigma`, for roll and pitch alone; 0 is the same.", "rad")
+    loop_delay: float = _signed("By how much the loops' stamps are late.", "s")
+    loop_mount_xyz: str = _setting("", "Where loops are measured, in the frame that they name.", "m", is_vector=True)
+    loop_mount_rpy: str = _setting("", "That sensor's roll, pitch and yaw there.", "rad", is_vector=True)
+
+    gnss_delay: float = _signed("By how much the fixes' stamps are late.", "s")
+    gnss_lever_arm: str = _setting("", "Where the antenna is on the body, from where TF puts it.", "m", is_vector=True)
 
     tags_frames: str = _setting("", "The TF frames of tags, as patterns like `tag*:*`, with commas between.")
     tags_translation_sigma: float = _setting(
@@ -145,12 +165,21 @@ def _ros_name(attribute: str) -> str:
     return attribute.replace("_", ".", 1) if attribute.split("_")[0] in _GROUPS else attribute
 
 
+def numbers_in(text: str) -> tuple[float, ...]:
+    """With spaces or commas between them. None at all, unless each is a finite number."""
+    try:
+        numbers = tuple(map(float, text.strip("[] ").replace(",", " ").split()))
+    except ValueError:
+        return ()
+    return numbers if all(map(math.isfinite, numbers)) else ()
+
+
 def is_tag(frame: str, settings: Settings) -> bool:
     return any(fnmatchcase(frame, pattern.lstrip("/")) for pattern in settings.tags_frames.replace(",", " ").split())
 
 
 def is_first_guess(value: object) -> bool:
-    """Whether this value of a setting is a sigma that the user left to be learnt."""
+    """Whether this value of a setting is one that the user left to be learnt."""
     return isinstance(value, _FirstGuess)
 
 

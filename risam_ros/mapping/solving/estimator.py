@@ -10,9 +10,11 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from risam_ros.mapping.gnss.calibration import OF_FIXES
 from risam_ros.mapping.gnss.georeference import Georeference
+from risam_ros.mapping.gnss.receiver import Receiver
 from risam_ros.mapping.gnss.segment import PlacedFix
-from risam_ros.mapping.gnss.steps import Insist, Judge, Step, Trust
+from risam_ros.mapping.gnss.steps import Judge, Step, Trust
 from risam_ros.mapping.model.geometry import (
     PLANAR_AXES,
     Matrix,
@@ -26,7 +28,7 @@ from risam_ros.mapping.model.geometry import (
     to_pose3,
 )
 from risam_ros.mapping.model.inputs import Fix
-from risam_ros.mapping.model.notices import Notice, Notices
+from risam_ros.mapping.model.notices import Fault, Notice, Notices
 from risam_ros.mapping.model.records import (
     AttachedFix,
     AttachedLoop,
@@ -42,10 +44,14 @@ from risam_ros.mapping.model.records import (
     Received,
     Record,
     Sighting,
+    SteadySettings,
 )
 from risam_ros.mapping.model.results import LoopStatus, Outline, Snapshot, Status, status_of
+from risam_ros.mapping.model.steady_errors import parameter_for, stated_in
 from risam_ros.mapping.model.tables import Ids
+from risam_ros.mapping.model.track import Track
 from risam_ros.mapping.tags.survey import TagSurvey
+from risam_ros.solver.steady import OF_ODOMETRY, Steady
 
 from .findings import Findings
 from .graph import Graph
@@ -76,11 +82,15 @@ class Estimator:
         self._fixes: dict[int, Fix] = {}
         self.notices = Notices()
         self.georeference = Georeference(start.planar, self.notices, self._solver.status_table.statuses)
+        self._track = Track(start.planar)
+        self._is_paper = start.algorithm == "paper"
+        self._stated: dict[Steady, tuple[float, ...]] = {}
+        self._receiver = Receiver(self.georeference, self._track, self.graph.placed, not self._is_paper)
         self.status_table = self._solver.status_table
         self.guesses = GuessJudge(self.graph, self._solver, self.notices, start.planar, self._rows, self._between)
         self.tags = TagSurvey(self.status_table.statuses, self._rows, self.notices)
         self._noise_model = NoiseModel(start.planar)
-        self._findings = Findings(self._solver, self.graph.stamp_of)
+        self._findings = Findings(self._solver, self.graph.stamp_of, self._receiver)
         self.doubts: tuple[Notice, ...] = ()
         self.notes: tuple[Notice, ...] = ()
         self.learnt: Mapping[str, float | str] = {}
@@ -103,6 +113,12 @@ class Estimator:
     @property
     def noise_scale(self) -> float:
         return self._solver.risam.noise_scale
+
+    @property
+    def veer(self) -> tuple[float, ...]:
+        """The rates that the map takes off the odometry, in the order of `OF_ODOMETRY`."""
+        values = self._stated | {error.kind: error.value for error in self._solver.risam.steady_errors()}
+        return tuple(values.get(kind, (0.0,))[0] for kind in OF_ODOMETRY)
 
     @property
     def size(self) -> int:
@@ -149,7 +165,7 @@ class Estimator:
         fixes, datum = self.georeference.fixes(), self.georeference.datum
         findings = self._findings.doubts(), self.learnt, self._findings.slips()
         tags = self.tags.placed()
-        notes = (*self._findings.notes(), *self.tags.warnings)
+        notes = (*self._findings.notes(), *self.georeference.warnings, *self.tags.warnings)
         return Snapshot(
             self._planar, keyframes, edges, tuple(loops), *findings, fixes=fixes, datum=datum, notes=notes, tags=tags
         )
@@ -172,7 +188,9 @@ class Estimator:
         if isinstance(record, GraphRecord):
             self.graph.add(record)
         if isinstance(record, Keyframe):
+            self._track.add(record.stamp_ns, record.key is not None, self.graph.dead_reckoned(record.id), record.via)
             yield from self._keyframe(record)
+            yield from self._take(self._receiver.go_on(self._estimate))
         elif isinstance(record, Link):
             odometry = self._between(record.from_id, record.to_id, record.pose, record.covariance)
             yield from self._solver.add_trusted(odometry)
@@ -200,6 +218,8 @@ class Estimator:
             self._solver.version += 1
         elif isinstance(record, NoiseSettings):
             self._noise_model.settings = record
+        elif isinstance(record, SteadySettings):
+            yield from self._state(record)
         self.guesses.report_changes()
         if not isinstance(record, Received):  # Odometry too can bring a review due.
             self._take_stock()
@@ -207,8 +227,20 @@ class Estimator:
     def _take_stock(self) -> None:
         learnt = self._solver.risam.learnt_noise()
         self.georeference.level = self._noise_model.is_level(learnt)
-        self.learnt = self._noise_model.parameters(learnt)
-        self.doubts, self.notes = self._findings.report_changes(self.notices, self.learnt)
+        self.learnt = self._noise_model.parameters(learnt) | dict(map(parameter_for, self._findings.steady_errors()))
+        self.doubts, notes = self._findings.report_changes(self.notices, self.learnt)
+        self.notes = *notes, *self.georeference.warnings
+
+    def _state(self, settings: SteadySettings) -> Iterator[None]:
+        stated = stated_in(settings)
+        self._stated = {kind: value for kind, value in stated.items() if kind not in OF_FIXES}
+        if self._is_paper and self._stated:
+            text = "the paper's algorithm does not allow for the steady errors that are set for the odometry or loops"
+            self.notices.say(Fault.PARAMETER, text, "paper")
+            self._stated = {}
+        yield from self._solver.state(self._stated, settings.estimates_others)
+        estimates = settings.estimates_others and not self._is_paper
+        yield from self._take(self._receiver.state(stated, estimates, self._estimate))
 
     def _keyframe(self, k: Keyframe) -> Iterator[None]:
         pose, factor, hint = self._native(k.pose), None, None
@@ -228,26 +260,26 @@ class Estimator:
         if status.key_from != status.key_to:
             stamps = self.graph.stamp_of(loop.from_id), self.graph.stamp_of(loop.to_id)
             self.status_table.set(replace(status, from_stamp_ns=stamps[0], to_stamp_ns=stamps[1]), announce=False)
-        covariance, hint = self._noise_model.of_loop(loop, self.graph.dead_reckoned(loop.to_id))
+        if loop.ages_s:
+            self._track.glimpse(loop.to_id, loop.ages_s[1], loop.to_body)
+        covariance, hint = self._noise_model.of_loop(loop, self.graph.dead_reckoned(loop.to_id), self._track)
         yield from self._solver.judge(loop.id, self._between(loop.from_id, loop.to_id, loop.pose, covariance), hint)
 
     def _fix(self, record: AttachedFix) -> Iterator[None]:
         key = record.keyframe_id
-        fix, reckoned = self._fixes.pop(record.id), self.graph.dead_reckoned(key)
-        placed = PlacedFix(record.id, fix, key, record.antenna, self.graph.segment_of(key), reckoned)
-        yield from self._take(self.georeference.add(placed, self._estimate))
+        placed = PlacedFix(record.id, self._fixes.pop(record.id), key, record.antenna, *self.graph.placed(key))
+        yield from self._take(self._receiver.add(placed, self._estimate))
 
     def _take(self, steps: Iterable[Step]) -> Iterator[None]:
         for step in steps:
             if isinstance(step, Trust):
                 yield from self._solver.add_trusted(step.factor, step.values)
             elif isinstance(step, Judge):
-                yield from self._solver.judge(step.id, step.factor)
-            elif isinstance(step, Insist):
-                yield from self._solver.insist(step.ids)
+                yield from self._solver.judge(step.id, step.factor, step.hint)
             else:
-                yield from self._solver.take_back(step.id)
-                self.status_table.change(step.id, step.status, step.reason)
+                yield from self._solver.take_back(step.ids)
+                for number in step.ids:
+                    self.status_table.change(number, step.status, step.reason)
 
     def _native(self, pose: Pose) -> Any:
         return to_pose2(pose) if self._planar else to_pose3(pose)

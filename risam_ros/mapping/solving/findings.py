@@ -7,16 +7,21 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import numpy as np
 
 from risam_ros import solver
+from risam_ros.mapping.gnss.receiver import Receiver
 from risam_ros.mapping.model.notices import Fault, Notice, Notices, is_in_doubt, named_ids, seconds
 from risam_ros.mapping.model.results import MapSlip
+from risam_ros.mapping.model.steady_errors import warning_of
 
 from .pose_solver import PoseSolver
 
 
 class Findings:
-    def __init__(self, pose_solver: PoseSolver, stamp_of: Callable[[int], int] | None = None) -> None:
+    def __init__(
+        self, pose_solver: PoseSolver, stamp_of: Callable[[int], int] | None = None, receiver: Receiver | None = None
+    ) -> None:
         """`stamp_of` gives a keyframe's time. Without it, places are named by their keys."""
-        self._solver, self._stamp_of = pose_solver, stamp_of
+        self._solver, self._stamp_of, self._receiver = pose_solver, stamp_of, receiver
+        self._worded: tuple[list[solver.SteadyError], tuple[Notice, ...]] = [], ()
         self._told: set[tuple[Fault, str]] = set()
         self._of_slips: dict[solver.Slip, Notice] = {}
         self._told_learnt: Mapping[str, float | str] = {}
@@ -28,7 +33,13 @@ class Findings:
         return *self._notices(Fault.DOUBT, "the map is in doubt: ", risam.doubts()), *self._of_slips.values()
 
     def notes(self) -> tuple[Notice, ...]:
-        return tuple(self._notices(Fault.NOTE, "", self._solver.risam.notes()))
+        """With a warning for each steady error that was found."""
+        if (errors := self.steady_errors()) != self._worded[0]:
+            self._worded = errors, tuple(warning_of(error, self._stamp_of is not None) for error in errors)
+        return *self._worded[1], *self._notices(Fault.NOTE, "", self._solver.risam.notes())
+
+    def steady_errors(self) -> list[solver.SteadyError]:
+        return [*self._solver.risam.steady_errors(), *(self._receiver.errors if self._receiver else ())]
 
     def slips(self) -> tuple[MapSlip, ...]:
         stamp_of = self._stamp_of or (lambda key: 0)
@@ -43,8 +54,11 @@ class Findings:
         standing = {(notice.fault, notice.cause): notice for notice in (*doubts, *notes)}
         for key in sorted(standing.keys() - self._told):
             notices.add(standing[key])
-        for cause in sorted(cause for fault, cause in self._told - standing.keys() if fault is not Fault.NOTE):
-            notices.say(Fault.DOUBT, f"later loops have settled the doubt ({cause})", f"settled {cause}", expected=True)
+        for fault, cause in sorted(self._told - standing.keys()):
+            if fault is Fault.STEADY:
+                notices.add(Notice(fault, f"the map allows for {cause} no longer", f"no {cause}", True, stands=True))
+            elif fault is not Fault.NOTE:
+                notices.say(Fault.DOUBT, f"later loops have settled the doubt ({cause})", f"settled {cause}", True)
         self._told = set(standing)
         if learnt and learnt != self._told_learnt and not is_in_doubt(doubts):
             self._told_learnt = learnt
@@ -72,8 +86,8 @@ class Findings:
         )
         errors += [f"a turn that is wrong by {abs(math.degrees(slip.radians)):.0f} degrees"] if slip.radians else []
         text = (
-            f"the odometry slipped between {a} and {b}, near ({x:.1f}, {y:.1f}): loops that agree with each other "
-            f"show {' and '.join(errors)}; that stretch was loosened to let them in, so check the map there"
+            f"the odometry slipped between {a} and {b}, near ({x:.1f}, {y:.1f}): loops or fixes that agree "
+            f"with each other show {' and '.join(errors)}; that stretch was loosened for them, so check the map there"
         )
         return Notice(Fault.SLIP, text, f"slip from {a}")
 

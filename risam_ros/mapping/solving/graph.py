@@ -44,6 +44,9 @@ class Graph:
     def dead_reckoned(self, keyframe: int) -> Pose:
         return tuple(self.keyframes["dead_reckoned"][keyframe].tolist())
 
+    def placed(self, keyframe: int) -> tuple[int, Pose]:
+        return self.segment_of(keyframe), self.dead_reckoned(keyframe)
+
     def add(self, record: Keyframe | Link | Dated | AttachedLoop) -> None:
         if isinstance(record, Keyframe):
             self._add_keyframe(record)

@@ -7,7 +7,9 @@ import numpy as np
 from risam_ros.mapping.model.geometry import IDENTITY, Matrix, Pose, to_pose2, to_pose3
 from risam_ros.mapping.model.records import AttachedLoop, NoiseSettings
 from risam_ros.mapping.model.settings import Settings
+from risam_ros.mapping.model.track import Track
 from risam_ros.solver import Hint, LearntNoise
+from risam_ros.solver.hints import Timing
 
 _LEVEL = 1e-3
 """Of its sigma in roll and pitch, what is left to odometry that knows gravity."""
@@ -33,14 +35,16 @@ class NoiseModel:
         may_know_gravity = settings.gravity == "auto"
         return _with_tilt(covariance, up, tilt), Hint(learnt, up, duration_s, None, may_know_gravity, is_pause)
 
-    def of_loop(self, loop: AttachedLoop, end: Pose) -> tuple[Matrix, Hint]:
+    def of_loop(self, loop: AttachedLoop, end: Pose, track: Track) -> tuple[Matrix, Hint]:
         settings, up, native = self.settings, _up(end), to_pose2 if self._planar else to_pose3
         translation, yaw, tilt = (loop.assumed and learns for learns in settings.loop_learnt)
         sensors: Any = None
         if (loop.from_sensor, loop.to_sensor) != (IDENTITY, IDENTITY):
             sensors = native(loop.from_sensor), native(loop.to_sensor)
         covariance = _with_tilt(loop.covariance, up, settings.loop_tilt_ratio if loop.assumed else 1.0)
-        return covariance, Hint((translation, yaw, tilt and not self._planar), up, sensors=sensors)
+        is_timed = loop.ages_s and track.holds(loop.from_id) and track.holds(loop.to_id)
+        timing = Timing(track, (loop.ages_s[0], loop.ages_s[1])) if is_timed else None
+        return covariance, Hint((translation, yaw, tilt and not self._planar), up, sensors=sensors, timing=timing)
 
     def is_level(self, learnt: LearntNoise | None) -> bool:
         return self.settings.gravity == "aligned" or (learnt is not None and learnt.knows_gravity)

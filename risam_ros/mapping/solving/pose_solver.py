@@ -2,19 +2,17 @@
 
 import math
 import time
-from collections.abc import Collection, Generator, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator, Mapping
 from typing import Any
 
 import gtsam
 
 from risam_ros.mapping.model.results import Status
 from risam_ros.mapping.model.settings import ALGORITHMS
-from risam_ros.solver import Hint, InvalidParameterError, Reason, RiSAM, RisamError, RiSAMParams, UpdateResult
+from risam_ros.solver import Hint, InvalidParameterError, RiSAM, RisamError, RiSAMParams, Steady, UpdateResult
 from risam_ros.solver.variables import factor_graph
 
 from .status_table import StatusTable
-
-ON_TRIAL = "on trial together with the measurements that agree with it"
 
 
 def params_of(algorithm: str) -> RiSAMParams:
@@ -81,18 +79,12 @@ class PoseSolver:
             self._factor_of[number], self._id_of_factor[factor_id] = factor_id, number
         yield from self._finish(result)
 
-    def take_back(self, number: int) -> Iterator[None]:
-        """Take out the factor with that id, if there is one. The id can then be judged again with another."""
-        if (factor_id := self._factor_of.pop(number, None)) is not None:
-            del self._id_of_factor[factor_id]
-            yield from self.withdraw(factor_id)
-
-    def insist(self, numbers: list[int]) -> Iterator[None]:
-        """Force these in together, and then have each judged again among the others. What the user has set stands."""
-        numbers = [number for number in numbers if self._overrides.get(number) is None]
-        for accept in (True, None):
-            for factor_id in [self._factor_of[number] for number in numbers]:
-                yield from self._finish(self.risam.override(factor_id, accept, budget_ms=self._left_ms()))
+    def take_back(self, numbers: Iterable[int]) -> Iterator[None]:
+        """Take out any factors with these ids. Each id can then be judged again with another."""
+        if factor_ids := [self._factor_of.pop(number) for number in numbers if number in self._factor_of]:
+            for factor_id in factor_ids:
+                del self._id_of_factor[factor_id]
+            yield from self._finish(self.risam.withdraw(factor_ids, budget_ms=self._left_ms()))
 
     def judge_unlisted(self, factor: Any) -> Generator[None, None, int]:
         """Add an untrusted factor that has no id and no status. Returns the solver's id for it."""
@@ -111,6 +103,9 @@ class PoseSolver:
             return
         yield from self._finish(self.risam.override(self._factor_of[number], accept, budget_ms=self._left_ms()))
 
+    def state(self, stated: Mapping[Steady, tuple[float, ...]], estimates_others: bool) -> Iterator[None]:
+        yield from self._finish(self.risam.state_steady_errors(stated, estimates_others, budget_ms=self._left_ms()))
+
     def ids_of(self, factor_ids: Iterable[int]) -> list[int]:
         """Of the loops and fixes among these factors, ascending."""
         return sorted(self._id_of_factor[each] for each in factor_ids if each in self._id_of_factor)
@@ -128,10 +123,7 @@ class PoseSolver:
                 if (number := self._id_of_factor.get(verdict.factor_id)) is None:
                     continue
                 status = Status.ACCEPTED if verdict.accepted else Status.REJECTED
-                is_borrowed = verdict.reason is Reason.FORCED and self._overrides.get(number) is None
-                self.status_table.change(
-                    number, status, ON_TRIAL if is_borrowed else verdict.reason.value, verdict.chi2
-                )
+                self.status_table.change(number, status, verdict.reason.value, verdict.chi2)
             if not self.risam.pending:
                 return
             yield

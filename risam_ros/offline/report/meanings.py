@@ -10,6 +10,7 @@ MEANINGS = {
     "doubt": "The map may be wrong. Look at the loops that are named, and override any whose verdict is wrong.",
     "note": "A fact about the input, and no reason to distrust the map.",
     "slip": "Loops showed that some odometry was wrong. If nothing happened there, two places look alike.",
+    "steady-error": "The robot makes the same mistake all the time. The map allows for it, but mend it on the robot.",
     "new-segment": "The odometry broke. What follows is placed only by loops, GNSS or an initial pose.",
     "new-map": "Time went back, so a new map began. This report shows the last one.",
     "initial-pose": "An initial pose was ignored, or the loops disagree with it.",

@@ -163,7 +163,7 @@ class RisamNode:
             progress = self._corrections.pop()
             # A correction from before the latest initial pose would move the robot back.
             for keyframe, pose in progress.newest if progress.guesses == self._builder.guesses.placed else ():
-                self._builder.correct(progress.map_number, keyframe, pose)
+                self._builder.correct(progress.map_number, keyframe, pose, progress.veer)
 
     def _dispatch(self) -> None:
         built = self._builder.take()

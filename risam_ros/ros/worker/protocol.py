@@ -88,6 +88,8 @@ class Progress:
     """The mean and the longest of the recent turns of solver work."""
     newest: list[tuple[int, Pose]] = field(default_factory=list)
     """The newest keyframe of each chain, and where it is in the map."""
+    veer: tuple[float, ...] = ()
+    """The odometry's rates of veer, which the motion since must be mended by."""
     covariance: tuple[int, Matrix | None] | None = None
     """The newest keyframe, and its covariance in its own frame if anything determines it. None says nothing new."""
     guesses: int = 0

@@ -222,6 +222,7 @@ class Worker:
             newest=[(k, estimator.pose_of(k)) for _, k in sorted(estimator.graph.newest.items(), reverse=True)]
             if self._caught_up
             else [],
+            veer=estimator.veer,
             covariance=self._covariance,
             guesses=estimator.guesses.judged,
             statuses=news if self._caught_up else [],

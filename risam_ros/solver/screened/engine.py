@@ -1,6 +1,7 @@
 """The life of a measurement: the gate, riSAM's graduated update if that does not settle it, and then the reviews."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections import Counter
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -11,10 +12,13 @@ from risam_ros.solver.engine import Engine, Measurement
 from risam_ros.solver.hints import NO_HINT
 from risam_ros.solver.params import RiSAMParams
 from risam_ros.solver.results import Doubt, LearntNoise, Note, Reason, Slip
+from risam_ros.solver.steady import Steady, SteadyError
 from risam_ros.solver.variables import pack
 
 from .conventions import Conventions
 from .findings import Findings
+from .model.model import Kind
+from .model.record import LONG_STREAK
 from .review.adoption import adopt
 from .review.learning import are_pauses_harmless, levelled
 from .review.review import FAILURES, Reviewer
@@ -47,6 +51,7 @@ class ScreenedEngine(Engine):
         self._folding = Folding(self._smoother)
         self._conventions = Conventions(self._ledger)
         self._findings = Findings(self._ledger, self._conventions)
+        self._streaks = Counter[Kind]()  # How many were rejected since the last that was accepted.
         self._may_know_gravity = self._has_assumed_noise = False
         self.verdicts, self.news = self._ledger.verdicts, self._ledger.news
 
@@ -65,6 +70,9 @@ class ScreenedEngine(Engine):
 
     def slips(self) -> list[Slip]:
         return list(self._findings.slips.values())
+
+    def steady_errors(self) -> list[SteadyError]:
+        return list(self._findings.steady_errors)
 
     def marginal_covariance(self, key: int) -> Matrix | None:
         return marginal_covariance(self._smoother, key)
@@ -95,10 +103,11 @@ class ScreenedEngine(Engine):
             self._schedule.drive(len(trusted))
         for measurement in measurements:
             if not measurement.trusted:
-                yield from self._take(Candidate.of(measurement, self._smoother.odometry))
+                yield from self._take(self._ledger.candidate(measurement))
                 yield
             if self._schedule.is_due(len(self.verdicts)):
-                yield from self._review(unless_calm=not self._has_assumed_noise and not self._ledger.model.is_wider)
+                is_learning = self._has_assumed_noise or self._ledger.model.is_wider or self._ledger.steady.found
+                yield from self._review(unless_calm=not is_learning)
         if len(trusted) < len(measurements):
             yield from self._ledger.settle()
             if self._folding.is_due and self._params.defer:
@@ -122,6 +131,7 @@ class ScreenedEngine(Engine):
                 self._folding.unfold(ledger.unarchive())
                 yield from self._smoother.converge([])
         if inlier:
+            ledger.restate([candidate])
             ledger.rescale(candidate)
             ledger.postpone(candidate)
             ledger.accept(candidate, Reason.FORCED)
@@ -135,6 +145,22 @@ class ScreenedEngine(Engine):
         if inlier is None:
             yield from self._judge(candidate)
         yield from ledger.settle()
+
+    def reject(self, factor_ids: Sequence[int]) -> Iterator[None]:
+        ledger = self._ledger
+        candidates = [ledger.at_hand(number) for number in factor_ids]
+        if accepted := [candidate for candidate in candidates if candidate.id in ledger.accepted]:
+            ledger.evict(accepted)
+        for candidate in candidates:
+            candidate.forced = True
+            ledger.bar(candidate, Reason.FORCED)
+        self._schedule.press(len(accepted))
+        yield from ledger.settle()
+
+    def state(self, stated: Mapping[Steady, tuple[float, ...]], estimates_others: bool) -> Iterator[None]:
+        yield from self._ledger.state(stated, estimates_others and self._params.calibrate and self._params.graduate)
+        self._findings.steady_errors = ()
+        yield from self._review()
 
     def _trust(self, measurements: list[Measurement], touch: list[int]) -> Iterator[None]:
         ledger, smoother = self._ledger, self._smoother
@@ -152,13 +178,22 @@ class ScreenedEngine(Engine):
             ledger.bar(candidate, Reason.MISSTATED)
         else:
             yield from self._judge(candidate)
-        if candidate.loop:
-            conventions.note(candidate)
+        if candidate.loop and conventions.note(candidate):
+            if (mount := conventions.likely_mount()) is not None:
+                for misstated in self._misstated():
+                    ledger.park(misstated, Reason.INCONSISTENT)
+                refused = False
+                yield from self._review(mount=mount)
+            conventions.check()
         if conventions.refuses_loops != refused:
             yield from self._follow_convention()
 
+    def _misstated(self) -> list[Candidate]:
+        return [each for each in self._ledger.barred.values() if self.verdicts[each.id].reason is Reason.MISSTATED]
+
     def _judge(self, candidate: Candidate) -> Iterator[None]:
         ledger, params = self._ledger, self._params
+        ledger.restate([candidate])
         ledger.rescale(candidate)
         if params.screen or ledger.pieces.are_apart(candidate.measurement):
             test = yield from self._gate.test(candidate)
@@ -177,6 +212,7 @@ class ScreenedEngine(Engine):
     def _accept(self, candidate: Candidate, test: Test, reason: Reason) -> None:
         self._ledger.accept(candidate, reason)
         self._findings.note_test(candidate, test)
+        self._streaks.pop(candidate.kind, None)
         variance = self._ledger.variance(candidate)
         self._schedule.press(self._findings.is_open + test.is_narrow)
         if candidate.chi2:
@@ -190,6 +226,10 @@ class ScreenedEngine(Engine):
         ledger.park(candidate, Reason.UNCONFIRMED if test.outcome is Outcome.WAITS else Reason.INCONSISTENT)
         if test.outcome is Outcome.WAITS:
             self._findings.note_test(candidate, test)
+        if not candidate.loop and not candidate.landmarks:
+            self._streaks[candidate.kind] += 1
+            if (streak := self._streaks[candidate.kind]) >= LONG_STREAK and streak.bit_count() == 1:
+                self._schedule.hasten()  # Each time that the streak has doubled.
         run = list(self._gate.find_run(candidate)) if candidate.loop else self._gate.rivals(candidate)
         # If the odometry alone rules a run out, no accepted loop is to blame, and only a slip could let it in.
         is_within_reach = len(run) > 1 and self._gate.agree(candidate, None)
@@ -244,7 +284,9 @@ class ScreenedEngine(Engine):
                 self._ledger.park(candidate, Reason.OUTWEIGHED)
             yield from self._ledger.settle()
 
-    def _review(self, unless_calm: bool = False) -> Iterator[None]:
+    def _review(
+        self, unless_calm: bool = False, is_repeat: bool = False, mount: Matrix | None = None
+    ) -> Iterator[None]:
         ledger = self._ledger
         size = len(ledger.accepted) + len(ledger.parked) // 4  # Those that are out cost a review little.
         if unless_calm and self._schedule.is_calm:
@@ -252,8 +294,9 @@ class ScreenedEngine(Engine):
             self._schedule.restart(len(self.verdicts), size, has_reviewed=False)
             return
         yield from ledger.settle()
+        found = ledger.steady.found
         with suppress(*FAILURES):
-            if endings := (yield from self._reviewer.review(ledger, self._findings.rival_loops)):
+            if endings := (yield from self._reviewer.review(ledger, self._findings.rival_loops, mount)):
                 if self._may_know_gravity and self._params.calibrate and len(endings[0].state.graph.axes) == 6:
                     endings[0].state = levelled(endings[0].state)
                 yield from adopt(ledger, endings[0].state)
@@ -264,6 +307,8 @@ class ScreenedEngine(Engine):
                 yield from ledger.forget_model()
                 self._findings.forget()
         self._schedule.restart(len(self.verdicts), size, has_reviewed=True)
+        if ledger.steady.found != found and not is_repeat:  # Runs and slips were made out with the odometry as it was.
+            yield from self._review(is_repeat=True)
         # A piece whose links all went out hangs on the next that it has.
         yield from self._retest([c for c in ledger.parked.values() if ledger.pieces.are_apart(c.measurement)])
 
@@ -279,6 +324,5 @@ class ScreenedEngine(Engine):
             yield from ledger.forget_model()
             self._findings.forget()
         else:
-            for candidate in reversed(list(ledger.barred.values())):
-                if self.verdicts[candidate.id].reason is Reason.MISSTATED:
-                    yield from self._judge(candidate)
+            for candidate in reversed(self._misstated()):
+                yield from self._judge(candidate)

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from risam_ros.solver.results import Concern, Doubt, LearntNoise, Note, Reason, Slip
+from risam_ros.solver.steady import SteadyError
 
 from .conventions import Conventions
 from .model.model import Stretch
 from .model.record import FAR_SHARE
-from .review import summary
+from .review import steadying, summary
 from .review.review import Ending
 from .review.state import State
 from .screening.candidate import Candidate
@@ -33,6 +34,7 @@ class Findings:
         self.noise_scale = 1.0
         self.learnt: LearntNoise | None = None
         self.slips: dict[Stretch, Slip] = {}
+        self.steady_errors: tuple[SteadyError, ...] = ()
         self._rival: summary.Rival | None = None
         self._leaps: dict[int, float] = {}  # How far each loop that nothing has tested moved the map.
         self._look_alike: list[Candidate] = []
@@ -69,6 +71,7 @@ class Findings:
         folded = {slip: amount for slip, amount in self.slips.items() if not slipping.is_open(slip)}
         self.slips = folded | {slip: slipping.amount(slip, poses) for slip in state.loosened()}
         self.noise_scale, self.learnt = summary.noise_scale(state), summary.learnt_noise(state) or self.learnt
+        self.steady_errors = tuple(steadying.evidence(state).errors(state.steady.found)) if state.steady.found else ()
         self._rival = summary.closest_rival(endings, has_slips=bool(self.slips))
         self._leaps, self._implausible = summary.open_leaps(state), summary.implausible_runs(state)
         self._look_alike, self._let_in = (
@@ -89,9 +92,9 @@ class Findings:
         elif run := self._waiting_run():
             text = f"{len(run)} loops that agree with each other were rejected, and the odometry may have slipped"
             yield Doubt(Concern.REJECTED_RUN, f"{text}: {_LOOK}", run)
-        elif ids := self._unruled(self._implausible):
+        if ids := self._unruled(self._implausible):
             text = (
-                f"{len(ids)} loops that agree with their neighbours were rejected, far more than were accepted: either "
+                f"{len(ids)} loops that agree with their neighbours were rejected, more than were accepted: either "
                 "the front end confuses many places, or the odometry is wrong in a steady way, and the map with it"
             )
             yield Doubt(Concern.REJECTED_RUN, f"{text}; {_LOOK}", ids)

@@ -3,6 +3,9 @@ import numpy as np
 import pytest
 
 from risam_ros.mapping.gnss.factor import fix_factor, level_factor, roll_factor
+from risam_ros.solver.engine import Measurement
+from risam_ros.solver.hints import Hint, Position
+from risam_ros.solver.screened.review.others import Others
 
 
 def assert_numerical_jacobian(factor, values, step=1e-6):
@@ -31,6 +34,27 @@ def test_the_jacobians_of_a_fix_match_numerical_derivatives(kind, size, rows):
     assert_numerical_jacobian(
         fix_factor(0, 1, rng.normal(size=size), rng.normal(size=rows), np.eye(rows), wander), values
     )
+
+
+@pytest.mark.parametrize(("kind", "size", "rows"), [(gtsam.Pose2, 2, 2), (gtsam.Pose3, 3, 3), (gtsam.Pose3, 3, 2)])
+def test_a_review_makes_of_a_fixs_hint_what_gtsam_makes_of_its_factor(kind, size, rows):
+    rng, others = np.random.default_rng(1), gtsam.Values()
+    poses = np.array([kind.Expmap(rng.normal(size=3 * size - 3)).matrix() for _ in range(2)])
+    for key in (2, 3):
+        others.insert(key, rng.normal(size=size))
+    position = Position(rng.normal(size=size), rng.normal(size=rows), rng.normal(size=(2, rows, size)))
+    factor = fix_factor(1, 0, *position[:2], np.eye(rows) + 0.5, dict(zip((3, 2), position.gains, strict=True)))
+    (plain, plain_residual), (hinted, hinted_residual) = (
+        Others(
+            [Measurement(0, factor, [1, 0, 3, 2], False, None, hint)],
+            [],
+            {0: 0, 1: 1},
+            np.arange(3 * size - 3),
+            (poses, others),
+        ).linearize(poses, others)
+        for hint in (Hint(), Hint(position=position))
+    )
+    assert np.allclose(hinted.toarray(), plain.toarray()) and np.allclose(hinted_residual, plain_residual)
 
 
 def test_the_jacobians_of_the_level_and_roll_factors_match_numerical_derivatives():

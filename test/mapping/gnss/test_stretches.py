@@ -94,4 +94,6 @@ def test_a_wrong_turn_of_the_odometry_does_not_lock_good_fixes_out():
     run = Run(messages, odometry_covariance="step", odometry_jump_distance=0, planar=True)
     assert run.verdicts[-10:].count(Status.ACCEPTED) >= 9
     assert block.error(run.mapper.snapshot(), axes=2) < 2
-    assert any("odometry erred" in text for text in run.said(Fault.GNSS))
+    [slip] = run.mapper.snapshot().slips
+    assert slip.from_stamp_ns <= block.stamp(31) and slip.to_stamp_ns >= block.stamp(30)
+    assert not run.mapper.snapshot().notes

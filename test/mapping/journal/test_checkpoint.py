@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from mapping.gnss import block
 from mapping.robot import false_loops, odometry, true_loops
+from mapping.steady.drive import THERE_AND_BACK, Drive, route
 from mapping.tags.hall import Hall
+from mapping.world import as_they_happen
 
 from risam_ros.mapping import Settings
 from risam_ros.mapping.building.builder import GraphBuilder
@@ -29,9 +31,15 @@ def with_fixes():
     return block.messages(block.places(120) + block.white(120) + block.wandering(120, block.SIGMAS, 30))
 
 
+def with_steady_errors():
+    drive = Drive(route(THERE_AND_BACK))
+    return as_they_happen(drive.odometry(turn_factor=0.93), drive.loops(late_steps=2, every=4))
+
+
 RUNS = {
     "loops": (lambda: [*odometry(), *false_loops(), *true_loops()], {"planar": True}),
     "fixes": (with_fixes, {"odometry_covariance": "step", "odometry_jump_distance": 0}),
+    "steady errors": (with_steady_errors, {"planar": True}),
     "folded tags": (lambda: laps(9), {"tags_frames": "tag*"}),
 }
 

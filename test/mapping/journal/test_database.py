@@ -126,7 +126,7 @@ def test_a_directory_is_no_journal(tmp_path):
         Journal(tmp_path)
 
 
-@pytest.mark.parametrize(("version", "kinds"), [(1, 12), (2, 14), (3, 14), (4, 15)])
+@pytest.mark.parametrize(("version", "kinds"), [(1, 12), (2, 14), (3, 14), (4, 15), (5, 16)])
 def test_a_file_of_each_version_opens_and_can_be_continued(tmp_path, version, kinds):
     """Each holds every kind of record. Never make them again: they stand for those on users' disks."""
     path = Path(shutil.copy(Path(__file__).with_name(f"journal_v{version}.sqlite"), tmp_path))
@@ -177,7 +177,7 @@ def contents(path):
 
 
 def test_a_kill_at_any_step_of_the_migration_leaves_the_old_version_or_the_new_and_every_row(tmp_path):
-    before = ["PRAGMA journal_mode = WAL", "PRAGMA synchronous", "PRAGMA user_version = 4", "INSERT", "COMMIT"]
+    before = ["PRAGMA journal_mode = WAL", "PRAGMA synchronous", "PRAGMA user_version = 5", "INSERT", "COMMIT"]
     steps, fixture = [*before, "PRAGMA journal_mode = DELETE"], Path(__file__).with_name("journal_v1.sqlite")
     paths = [Path(shutil.copy(fixture, tmp_path / f"{number}.db")) for number in range(len(steps))]
     _, rows = contents(paths[0])
@@ -186,10 +186,10 @@ def test_a_kill_at_any_step_of_the_migration_leaves_the_old_version_or_the_new_a
     assert statuses == [str(-signal.SIGKILL)] * len(steps)
     for path, step in zip(paths, steps, strict=True):
         version, now = contents(path)
-        assert (version, len(now) - len(rows)) == ((1, 0) if step in before else (4, 2))
+        assert (version, len(now) - len(rows)) == ((1, 0) if step in before else (5, 2))
         record(path, odometry(40, drift=0)[30:])
         version, now = contents(path)
-        assert version == 4 and now[: len(rows)] == rows and len(now) > len(rows) + 2
+        assert version == 5 and now[: len(rows)] == rows and len(now) > len(rows) + 2
 
 
 def test_a_version_1_file_stays_version_1_until_something_is_added(tmp_path):

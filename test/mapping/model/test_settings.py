@@ -7,8 +7,9 @@ import yaml
 from risam_ros import InvalidParameterError
 from risam_ros.mapping import Fault, Settings
 from risam_ros.mapping.building.noise import noise_settings
-from risam_ros.mapping.model.records import NoiseSettings
+from risam_ros.mapping.model.records import NoiseSettings, SteadySettings
 from risam_ros.mapping.model.settings import SPECS
+from risam_ros.mapping.model.steady_errors import steady_settings
 
 ROOT = Path(__file__).parents[3]
 
@@ -28,6 +29,7 @@ def test_the_parameter_file_holds_every_parameter_at_its_default():
 
 def test_the_parameter_file_leaves_the_noise_to_be_learnt():
     assert noise_settings(Settings.from_parameters(parameters_in(ROOT / "config/risam.yaml"))) == NoiseSettings()
+    assert steady_settings(Settings.from_parameters(parameters_in(ROOT / "config/risam.yaml"))) == SteadySettings()
 
 
 def test_the_manual_lists_every_parameter_with_its_default():
@@ -57,6 +59,11 @@ def test_each_preset_is_valid_and_changes_something(preset):
         ("limits.waiting", 2.5),
         ("map_frame", "/"),
         ("keyframe.distanse", 1.0),
+        ("gnss.delay", float("-inf")),
+        ("gnss.lever_arm", "1 2"),
+        ("gnss.lever_arm", [1.0, 2.0, 3.0]),
+        ("loop.mount_rpy", "0 0 nan"),
+        ("odometry.turn_factor", 0),
     ],
 )
 def test_a_bad_setting_is_refused_by_name(name, value):

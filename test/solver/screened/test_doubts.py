@@ -8,7 +8,7 @@ import pytest
 from solver.scenes import add, between, corridor, drive
 from solver.screened.laps import Laps, Played
 
-from risam_ros import Reason
+from risam_ros import Reason, Steady
 from risam_ros.solver import Concern
 
 BODY_FROM_CAMERA = gtsam.Pose3(gtsam.Rot3([[0, 0, 1], [-1, 0, 0], [0, -1, 0]]), [0, 0, 0])
@@ -53,11 +53,24 @@ def test_a_look_alike_that_is_rejected_with_room_to_spare_is_a_note_until_the_us
 )
 def test_loops_in_another_convention_are_named_and_leave_the_odometry_as_it_is(mistake, spatial, cause):
     laps = Laps(spatial=spatial)
-    played = Played(laps, laps.restated(laps.true_loops(every=2), mistake))
+    played = Played(laps, laps.restated(laps.true_loops(every=2), mistake), until=0)
+    played.solver.state_steady_errors({}, estimate_others=mistake is inverted)
+    played.go_on()
     (doubt,) = played.solver.doubts()
     assert doubt.concern is Concern.CONVENTION and cause in doubt.text
     assert played.reasons(played.loops) == {Reason.MISSTATED}
     assert played.distance_from(laps.optimum([])) < 0.01
+
+
+def test_loops_in_a_cameras_axes_are_mended_unless_the_search_is_off():
+    laps = Laps(spatial=True)
+    loops = laps.true_loops(every=2)
+    played = Played(laps, laps.restated(loops, in_camera_axes))
+    (error,) = played.solver.steady_errors()
+    assert error.kind is Steady.LOOP_ROTATION
+    assert gtsam.Rot3.Expmap(error.value).equals(BODY_FROM_CAMERA.rotation(), 0.05)
+    assert played.solver.doubts() == played.solver.outliers() == []
+    assert played.distance_from(laps.optimum(loops)) < 0.1
 
 
 def test_once_the_loops_come_the_right_way_round_they_are_used_and_the_doubt_goes():

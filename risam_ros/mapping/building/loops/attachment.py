@@ -126,7 +126,10 @@ class Attacher:
                 b_from_body = b_from_keyframe.compose(place.keyframe_from_body)
                 covariance += transform_covariance(self._noise.of_motion(*motion), b_from_body)
         pose, *sensors = map(from_gtsam, (a_from_b, a_from_sensor, b_from_sensor))
-        return self._unless_repeated(AttachedLoop(number, a.keyframe, b.keyframe, pose, covariance, assumed, *sensors))
+        attached = AttachedLoop(number, a.keyframe, b.keyframe, pose, covariance, assumed, *sensors)
+        return self._unless_repeated(
+            replace(attached, ages_s=(a.age_s, b.age_s), to_body=from_gtsam(b.keyframe_from_body))
+        )
 
     def _fix(self, number: int, fix: Fix) -> AttachedFix | Need | Objection:
         places = self._places(fix.stamp_ns)

@@ -22,6 +22,7 @@ from risam_ros.mapping.model.inputs import Odometry
 from risam_ros.mapping.model.notices import Fault, Notices
 from risam_ros.mapping.model.records import Correction, Dated, Keyframe, Link, Record, Sample, Track
 from risam_ros.mapping.model.settings import Settings
+from risam_ros.mapping.model.track import waypoints
 
 from .buffer import SNAP_NS, OdometryBuffer
 from .continuity import Join, Step
@@ -48,12 +49,15 @@ class Keyframes:
         self._settings, self._noise, self._notices, self._emit = settings, noise, notices, emit
         self.odometry_buffer = OdometryBuffer(settings.odometry_max_gap)
         self.map_from_odom = gtsam.Pose3()
+        self._veer: tuple[float, ...] = ()
+        self._solved: tuple[int, gtsam.Pose3, gtsam.Pose3] | None = None  # A stamp, map_from_body and body_from_odom.
         self.stamps = array("q")
         self.id_of_key: dict[int, int] = {}
         self._of_odom = Timeline()
         self._of_edges = Timeline()
         self._newest_pose = IDENTITY
         self._previous_pose = IDENTITY
+        self._passed: list[tuple[int, Pose]] = []  # Since the newest keyframe.
         self._drift: Matrix | None = None
         self._is_drift_assumed = False
         self._slack: Matrix | None = None
@@ -63,6 +67,8 @@ class Keyframes:
     def apply(self, record: Record) -> None:
         if isinstance(record, Sample):
             self.odometry_buffer.append(record)
+            if self._settings.keyframe_from_odom:
+                self._pass(record)
             self._previous_pose = record.pose
         elif isinstance(record, Track):
             self.odometry_buffer.begin(record)
@@ -94,6 +100,11 @@ class Keyframes:
         self._previous_pose = message.pose
         if self._unplaced_correction:
             self.correct(*self._unplaced_correction)
+        self._allow_for_veer(message.stamp_ns, message.pose)
+
+    def set_veer(self, rates: tuple[float, ...]) -> None:
+        """For each metre, for each second, and as a share of each turn. The solver takes it off up to a keyframe."""
+        self._veer = rates
 
     def make(
         self,
@@ -104,7 +115,8 @@ class Keyframes:
         covariance: Matrix | None,
         assumed: bool = False,
     ) -> int:
-        self._emit(Keyframe(len(self.stamps), stamp_ns, key, parent, pose, covariance, assumed))
+        via = waypoints(self._passed) if key is None and covariance is not None else ()
+        self._emit(Keyframe(len(self.stamps), stamp_ns, key, parent, pose, covariance, assumed, via))
         if self._of_odom and self._of_edges and self._settings.keyframe_from_odom:
             text = (
                 "keyframes are coming from both odom and edge, and make two separate chains; "
@@ -142,7 +154,20 @@ class Keyframes:
         self._unplaced_correction = (keyframe, map_from_keyframe) if ahead else None
         seen = None if ahead else self.odometry_buffer.at(stamp_ns)
         if seen and seen[0] == self.odometry_buffer.track:
-            self._set_correction(to_pose3(map_from_keyframe).compose(seen[2].inverse()))
+            self._solved = stamp_ns, to_pose3(map_from_keyframe), seen[2].inverse()
+            self._set_correction(self._solved[1].compose(self._solved[2]))
+            self._allow_for_veer(self.odometry_buffer.latest_ns or 0, self._previous_pose)
+
+    def _allow_for_veer(self, stamp_ns: int, pose: Pose) -> None:
+        """Since the newest keyframe that has been solved."""
+        if self._solved and any(self._veer):
+            (then_ns, map_from_then, then_from_odom), now = self._solved, to_pose3(pose)
+            step, up = then_from_odom.compose(now), now.rotation().unrotate(np.array([0.0, 0.0, 1.0]))
+            metres = float(np.linalg.norm(step.translation()))
+            ahead = -metres if step.x() < -metres / 2 else metres
+            amounts = ahead, (stamp_ns - then_ns) / 1e9, gtsam.Rot3.Logmap(step.rotation()) @ up
+            half = gtsam.Pose3(gtsam.Rot3.Expmap(-np.dot(self._veer, amounts) / 2 * up), np.zeros(3))
+            self.map_from_odom = map_from_then * half * step * half * now.inverse()
 
     def _set_correction(self, map_from_odom: gtsam.Pose3) -> None:
         self.map_from_odom, pose = map_from_odom, from_gtsam(map_from_odom)
@@ -156,7 +181,7 @@ class Keyframes:
         self._set_correction(self.map_from_odom.compose(was).compose(pose.inverse()))
         self._emit(Track(message.odom_frame, message.body_frame))
         self._emit(Sample(message.stamp_ns, message.pose, still_until_ns or 0))
-        self._drift = self._slack = None
+        self._drift = self._slack = self._solved = None
         if self._settings.odometry_covariance == "ignore" and self._settings.keyframe_from_odom:
             self._noise.explain_ignoring(message.covariance)
         if self._settings.keyframe_from_odom and self._of_odom:
@@ -196,8 +221,14 @@ class Keyframes:
                 self.make(message.stamp_ns, None, parent, step, self._drift, self._is_drift_assumed)
             self._drift = self._slack = None
 
+    def _pass(self, sample: Sample) -> None:
+        if self._passed and sample.still_until_ns > self._passed[-1][0]:
+            self._passed.append((sample.still_until_ns, self._passed[-1][1]))
+        self._passed.append((sample.stamp_ns, sample.pose))
+
     def _mark(self) -> None:
         self._newest_pose = self._previous_pose
+        del self._passed[:-1]
         self.odometry_buffer.mark_keyframe()
 
     def _compound(self, message: Odometry) -> None:

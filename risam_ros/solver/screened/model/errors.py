@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from risam_ros.solver.arrays import Matrix
 
+from .axes import free_part
 from .record import Record
 
 ROUGHNESS = np.array([1.0, 2.5, 6.0, 15.0]) ** 2
@@ -149,7 +150,8 @@ class Errors:
         drift = drift + bent[:, None, None] * np.diag(~is_angle)
         wide = np.where(is_angle, _WIDE_TURN, _WIDE_SHIFT_IF_ASSUMED if self.is_drift_assumed else _WIDE_SHIFT)
         covariances = np.empty((count, _TRUE + len(_LADDER), dim, dim))
-        covariances[:, : _TRUE - 1] = drift[:, None] + ROUGHNESS[:, None, None] * noise[:, None]
+        free = free_part(noise, is_angle)
+        covariances[:, : _TRUE - 1] = (drift + free)[:, None] + ROUGHNESS[:, None, None] * (noise - free)[:, None]
         covariances[:, _TRUE - 1] = drift * np.outer(wide, wide) + noise
         covariances[:, _TRUE:] = covariances[:, 1:2]
         offsets = np.where(is_angle, _ANY_HEADING_RAD2 * (_WAYS >= _TURNED)[:, None], widths[:, :, None])

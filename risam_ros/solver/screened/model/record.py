@@ -20,6 +20,8 @@ MARGIN = math.log(5)
 """Log odds nearer to even than this settle nothing."""
 FAR_SHARE = 0.1
 """Of the map's radius. A loop that moves it by more moves it far."""
+LONG_STREAK = 8
+"""When so many that are no loops have been rejected in a row, the odometry may have slipped."""
 _FIRST_TRUE, _FIRST_FALSE_ALONE, _FIRST_FALSE_RUNS = 1.0, 0.5, 0.05
 """Events that are counted before any is seen."""
 _PRICE_PER_PLACE = 0.5

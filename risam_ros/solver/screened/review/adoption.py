@@ -39,16 +39,20 @@ def adopt(ledger: Ledger, state: State) -> Iterator[None]:
         if bool(weight) != (candidate.id in ledger.accepted):
             (admitted if weight else evicted).append(candidate)
     has_slipped = before.slips != state.model.slips
-    if admitted or evicted or has_slipped or _is_reweighted(ledger, inside):
+    is_mended = state.steady is not ledger.steady or ledger.steady.has_loop_errors
+    if admitted or evicted or has_slipped or is_mended or _is_reweighted(ledger, inside):
         for candidate in admitted:
             ledger.withdraw(candidate)
         for candidate, weight in inside:
             candidate.weight = weight
             ledger.rescale(candidate)
+        yield
         _reweigh_odometry(ledger, state)
+        if is_mended:
+            ledger.mend(state.steady)
+            ledger.restate(admitted)
         point = graph.retract(state.linearization.point, state.posterior.step)
         add, remove = [candidate.weighted() for candidate, _ in inside], [candidate.id for candidate in evicted]
-        yield
         smoother.remodel(add, remove, lambda values: _move(graph, point, values))
         ledger.forget(evicted)
         for candidate in admitted:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from risam_ros.solver.arrays import Indices, Matrix
 from risam_ros.solver.screened.smoothing import lie
 from risam_ros.solver.screened.smoothing.noise import Scales
 from risam_ros.solver.screened.smoothing.skeleton import Skeleton
+from risam_ros.solver.screened.smoothing.veer import verticals
 
 _FEWEST_STEPS, _MOST_STEPS, _EDGES = 4, 50, 400
 """A stretch that nothing touches is cut into edges, so that a slip can be placed in it: about so many to a map."""
@@ -56,6 +58,23 @@ class Edges:
         """For each part and each node, the sum of the covariances up to it, in the frame of the chain's first pose."""
         steps = np.array([lie.transformed(part, self.reckoned[1:]) for part in self.parts])
         return np.concatenate([np.zeros((len(steps), 1, *steps.shape[2:])), steps.cumsum(axis=1)], axis=1)
+
+    @cached_property
+    def by_veer(self) -> Matrix:
+        """The derivative of each edge's measured pose, by each rate of veer that is taken off its steps."""
+        chain, steps = self.chain, np.arange(self.nodes[0] + 1, self.nodes[-1] + 1)
+        before, middles, hints = chain.reckoned[steps - 1], chain.reckoned[steps], chain.hints(steps)
+        moves = lie.inverse(before) @ middles
+        middles[:, :, -1] = (middles[:, :, -1] + before[:, :, -1]) / 2
+        end_from_middle = lie.inverse(self.reckoned)[self.nodes.searchsorted(steps)] @ middles
+        twists = lie.adjoint(end_from_middle) @ verticals(moves, hints)[:, :, None]
+        return -np.add.reduceat(twists * chain.veer.amounts(moves, hints)[:, None], self.nodes[:-1] - self.nodes[0])
+
+    @cached_property
+    def veer_amounts(self) -> Matrix:
+        """For each edge, what each rate of veer is multiplied by. The last is its turn as the odometry read it."""
+        turns = self.by_veer[:, lie.ROTATION[self.chain.dim]]
+        return np.asarray(-turns[:, 0] if self.chain.dim == 3 else -np.einsum("ea,eak->ek", self.up, turns))
 
     def _measure_motion(self) -> None:
         """How far the robot can have gone on each edge, whatever its odometry says."""

@@ -12,7 +12,8 @@ from risam_ros.solver.params import RiSAMParams
 from risam_ros.solver.screened.model.errors import mahalanobis
 from risam_ros.solver.screened.model.record import Record
 
-from . import learning, moves, slips
+from . import learning, moves, slips, steadying
+from .posterior import UnsolvableError
 from .state import Mask, State
 
 Fitting = Generator[None, None, State]
@@ -20,6 +21,7 @@ Kernel = Callable[[Matrix], Matrix]
 """From chi-squares to weights."""
 CAUCHY: list[Kernel] = [lambda chi2: 1 / (1 + chi2)] * 10
 _MOST_ROUNDS, _FEWEST_TO_LEARN_FROM = 15, 6
+_MOST_CHOICES = 3
 _SETTLED_NATS = 1.0
 _SETTLED_SHARE = 0.002
 """Of the verdicts. A round that changes no more, and gains no more than `_SETTLED_NATS` on the scales, is the last."""
@@ -32,7 +34,7 @@ def graduated(state: State, kernels: Iterable[Kernel]) -> Fitting:
     for kernel in kernels:
         yield
         weights = np.where(is_fixed, 1.0, is_in * kernel(state.misfits()))
-        state = state.reweighted(weights * (weights > _NEGLIGIBLE_WEIGHT)).stepped()
+        state = steadying.stepped(state.reweighted(weights * (weights > _NEGLIGIBLE_WEIGHT)))
     limits = np.concatenate([np.full(len(g.spreads), chi2_quantile(0.999, g.dim)) for g in state.graph.groups])
     return state.reweighted(np.where(is_fixed | (is_in & (state.misfits() < limits)), 1.0, 0.0))
 
@@ -40,7 +42,8 @@ def graduated(state: State, kernels: Iterable[Kernel]) -> Fitting:
 def insisted(state: State, held: Mask) -> Fitting:
     """With these in, and whatever has to give way to them given way."""
     state = state.reweighted(np.where(held, 1.0, state.weights))
-    if held[len(state.graph.loops) :].any():  # Sightings need not agree with each other, so the most of them decide.
+    # Sightings need not agree with each other, so the most of them decide.
+    if state.graph.judged[int(held.argmax())].landmarks:
         return (yield from graduated((yield from state.converged()), CAUCHY))
     for _ in range(_MOST_ROUNDS // 3):
         # Not converged first: while the map is unbent, the run's offset is one twist, and places a slip exactly.
@@ -57,7 +60,7 @@ def improved(state: State, params: RiSAMParams) -> Fitting:
     is_fixed, has_placed_slips = state.scene.is_fixed, not params.graduate
     was_in = state.is_in
     for _ in range(_MOST_ROUNDS):
-        state = yield from state.converged()
+        state = yield from steadying.converged(state)
         model, gain = (
             learning.learn(state) if params.calibrate and len(is_fixed) >= _FEWEST_TO_LEARN_FROM else (state.model, 0.0)
         )
@@ -81,12 +84,26 @@ def improved(state: State, params: RiSAMParams) -> Fitting:
     return (yield from state.converged())
 
 
+def with_errors_chosen(state: State, params: RiSAMParams, kernels: Iterable[Kernel] = ()) -> Fitting:
+    """Fit the noise and the verdicts to its steady errors, and then choose among those again."""
+    state = (yield from graduated(state, kernels)) if kernels else state
+    for _ in range(_MOST_CHOICES):
+        if steadying.is_curled(state):
+            raise UnsolvableError
+        state = yield from improved(state, params)
+        if (fit := steadying.choice(state)).kinds == state.steady.found:
+            break
+        state = steadying.with_fit(state, fit)
+    return state
+
+
 def advantage(state: State, other: State) -> float:
     """The log odds of one explanation against another.
 
     What both reject is left out. It says little of the map, and the false loops' own quirks would drown that little.
     """
     unreached = [0.0 if each.is_linear else each.posterior.gain / 2 for each in (state, other)]
+    dearer = steadying.cost(state) - steadying.cost(other)
     is_moot = _let_in_by_a_slip(state, other) | _let_in_by_a_slip(other, state)
     state, other = (each.reweighted(each.weights * ~is_moot) if is_moot.any() else each for each in (state, other))
     counts = state.is_in | other.is_in
@@ -102,7 +119,7 @@ def advantage(state: State, other: State) -> float:
             replace(loser, model=replace(loser.model, odometry=winner.model.odometry, kinds=kinds)), counts, rest
         )
         scores[loser is other] = max(retried, scores[loser is other])
-    return scores[0] - unreached[0] - scores[1] + unreached[1]
+    return scores[0] - unreached[0] - scores[1] + unreached[1] - dearer
 
 
 def _let_in_by_a_slip(state: State, other: State) -> Mask:
@@ -118,7 +135,7 @@ def _score(state: State, counts: Mask, rest: list[Record]) -> float:
     whole, follows = _with_false_runs(state, is_false)
     for place, group in enumerate(graph.groups):
         inside = whole.is_in[group.members]
-        total += state.densities[place].false[(is_false & ~follows)[group.members]].sum()
+        total += state.if_false(group)[(is_false & ~follows)[group.members]].sum()
         total += state.record_of(group, counts).plus(rest[place]).log_prior
         # The solve took each true one for a Gaussian. Put the mixture in its place.
         own, weights = whole.innovations[place].of(inside), whole.weights[group.members][inside]
@@ -154,7 +171,8 @@ def _with_false_runs(state: State, is_false: Mask) -> tuple[State, Mask]:
 
 
 def _released(state: State, held: Mask, may_slip: bool) -> State:
-    goes, slipped = moves.release(state, held, () if may_slip else None)
+    # Loops with no heading fit a path that is folded on itself as well as a straight one, so they cannot show a slip.
+    goes, slipped = moves.release(state, held, () if may_slip and state.graph.has_headings else None)
     return replace(state, weights=state.weights * ~goes, model=replace(state.model, slips=state.model.slips + slipped))
 
 

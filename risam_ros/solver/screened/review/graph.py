@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from risam_ros.solver.arrays import Indices, Matrix
-from risam_ros.solver.screened.model.axes import IS_ANGLE, telling_axes
+from risam_ros.solver.screened.model.axes import IS_ANGLE, free_part, telling_axes
 from risam_ros.solver.screened.model.model import STATED, Kind
+from risam_ros.solver.screened.model.steadiness import Steadiness
 from risam_ros.solver.screened.screening.candidate import OUTLIER_SPREAD, Candidate
 from risam_ros.solver.screened.screening.ledger import Ledger
 from risam_ros.solver.screened.screening.loop import given_covariance
@@ -27,6 +28,7 @@ from risam_ros.solver.screened.smoothing.odometry import Chain
 from risam_ros.solver.variables import pack
 
 from .edges import BASES, Edges, as_parts
+from .mending import Mending
 from .others import Others
 from .posterior import blocks_at
 
@@ -38,6 +40,7 @@ _FLATTEST = 0.02**2
 class Point(NamedTuple):
     poses: Matrix
     others: gtsam.Values
+    steady: Steadiness
 
 
 class Linearization(NamedTuple):
@@ -55,7 +58,8 @@ class Group:
     """Among all that are judged."""
     rows: slice
     parts: Matrix
-    """Each one's covariance is the sum of these, each times the square of its scale."""
+    """Each one's covariance is the sum of these, each times the square of its scale, and of `free`."""
+    free: Matrix
     spreads: Matrix
     is_angle: NDArray[np.bool_]
 
@@ -74,6 +78,8 @@ class Graph:
 
         judged = [c for c in ledger.accepted.values() if c.id in tree.measurements]
         judged += [c for c in ledger.parked.values() if self._is_loop(c) or not any(map(places.holds, c.given.keys))]
+        at_rest = {c.id for c in judged if c.id in ledger.accepted and c.loop and c.loop.is_at_rest}
+        judged = [candidate for candidate in judged if candidate.id not in at_rest]
         judged.sort(key=lambda candidate: candidate.id)
         self.loops = [candidate for candidate in judged if self._is_loop(candidate)]
         kinds: dict[Kind, list[Candidate]] = {}
@@ -82,7 +88,7 @@ class Graph:
                 kinds.setdefault(candidate.kind, []).append(candidate)
         self.judged = [*self.loops, *(candidate for members in kinds.values() for candidate in members)]
         known = {edge.id for chain in self._chains for edge in smoother.trajectory.skeleton(chain).edges.values()}
-        known.update(c.id for c in judged)
+        known.update(at_rest, (c.id for c in judged))
         known.update(m.id for m in ledger.stand_ins.values())
         rest = [m for m in tree.measurements.values() if m.id not in known]
 
@@ -96,13 +102,17 @@ class Graph:
         other_keys = sorted(touched - self.index.keys())
         poses = smoother.trajectory.pose_matrices(list(self.index)) if self.index else np.empty((0, 3, 3))
         assert poses is not None
-        self.present = Point(poses, pack({key: smoother.trajectory.at(key) for key in other_keys}))
+        self.present = Point(poses, pack({key: smoother.trajectory.at(key) for key in other_keys}), ledger.steady)
 
         self._gather_betweens(ledger, hung)
         is_plain = not kinds and not other_keys and all(m.id < 0 or len(m.keys) == 1 for m in rest)
         self.axes = telling_axes(lie.log(self._measured)) if is_plain and len(self._measured) else np.arange(self.dim)
         self.is_angle = IS_ANGLE[self.dim][self.axes]
         self.edge_count = sum(map(len, self.edges))
+        free = free_part(self.loop_parts[STATED], IS_ANGLE[self.dim]).diagonal(0, 1, 2)
+        self._turn_freely = self.edge_count + np.flatnonzero(free[:, IS_ANGLE[self.dim]].any(axis=1))
+        self.has_headings = 2 * len(self._turn_freely) <= len(self.loops)
+        """False if most loops say only that two places are the same."""
         no_parts = np.empty((len(BASES), 0, self.dim, self.dim))
         self.edge_parts = self.on_axes(np.concatenate([no_parts, *(edges.parts for edges in self.edges)], axis=1))
         self.learnt_parts = self.edge_parts.copy()
@@ -111,15 +121,23 @@ class Graph:
         self.edge_rows = slice(0, self.edge_count * len(self.axes))
         self.groups = self._group(list(kinds.values()))
         judged_others = [candidate.measurement for candidate in self.judged[len(self.loops) :]]
-        self.others = Others(judged_others, rest, self.index, self.axes, self.present)
+        self.others = Others(judged_others, rest, self.index, self.axes, self.present[:2])
         self._holds = self._hold_loose_pieces()
 
     def on_axes(self, matrices: Matrix) -> Matrix:
         return matrices if len(self.axes) == self.dim else matrices[..., self.axes, :][..., self.axes]
 
+    def measured(self, steady: Steadiness) -> Matrix:
+        """Of the edges and then of the loops."""
+        return (
+            self._measured
+            if steady is self.present.steady and not steady.has_loop_errors
+            else self.mending.measured(steady.values)
+        )
+
     def linearize(self, point: Point) -> Linearization:
-        jacobian, residual = self._linearize_betweens(point.poses, None)
-        other_jacobian, other_residual = self.others.linearize(*point)
+        jacobian, residual = self._linearize_betweens(point, None)
+        other_jacobian, other_residual = self.others.linearize(point.poses, point.others)
         stacked = sparse.vstack([jacobian, other_jacobian, self._holds], format="csr")
         return Linearization(point, stacked, np.r_[residual, other_residual, np.zeros(self._holds.shape[0])])
 
@@ -130,8 +148,8 @@ class Graph:
         own, led_by = self.edge_count + members, self.edge_count + leaders[members]
         a, b = poses[self.starts], poses[self.ends]
         offsets = np.broadcast_to(np.eye(poses.shape[1]), a.shape).copy()
-        offsets[own] = a[led_by] @ self._measured[led_by] @ lie.inverse(b[led_by])
-        jacobian, residual = self._linearize_betweens(poses, offsets)
+        offsets[own] = a[led_by] @ self.measured(linearization.point.steady)[led_by] @ lie.inverse(b[led_by])
+        jacobian, residual = self._linearize_betweens(linearization.point, offsets)
         jacobian = sparse.vstack([jacobian, linearization.jacobian[len(residual) :]], format="csr")
         runs, numbers = np.unique(led_by, return_inverse=True)
         shape = jacobian.shape[0], len(runs) * size
@@ -147,19 +165,19 @@ class Graph:
         twists = np.zeros((len(point.poses), self.dim))
         twists[:, self.axes] = step[: len(twists) * len(self.axes)].reshape(len(twists), len(self.axes))
         poses = point.poses @ lie.exp(twists) if len(twists) else point.poses
-        return Point(poses, self.others.retract(point.others, step))
+        return Point(poses, self.others.retract(point.others, step), point.steady)
 
     def largest_turn(self, step: Matrix) -> float:
         twists = step[: len(self.index) * len(self.axes)].reshape(-1, len(self.axes))
         return float(np.abs(twists[:, self.is_angle]).max(initial=0))
 
-    def reckoned(self) -> Point:
+    def reckoned(self, steady: Steadiness) -> Point:
         """The bare odometry, from where each chain begins now."""
-        poses = self.present.poses.copy()
+        poses, first = self.present.poses.copy(), 0
         for edges in self.edges:
-            nodes = [self.index[key] for key in edges.keys]
-            poses[nodes] = poses[nodes[0]] @ lie.inverse(edges.reckoned[0]) @ edges.reckoned
-        return Point(poses, self.present.others)
+            nodes, moves = [self.index[key] for key in edges.keys], self.measured(steady)[first : first + len(edges)]
+            poses[nodes[1:]], first = poses[nodes[0]] @ lie.accumulated(moves), first + len(edges)
+        return Point(poses, self.present.others, steady)
 
     def shape(self) -> Matrix:
         """How the steps, and how the poses, differ on each axis: as shares of the most among angles or positions."""
@@ -204,18 +222,17 @@ class Graph:
         self.loop_measured = measured.copy()
 
         ends = [[loop.old.key, loop.new.key] for loop in loops]
-        for row, (old, new) in enumerate(ends if hung else ()):
+        carried = np.tile(np.eye(size), (2, count, 1, 1))
+        for row, side in [
+            (row, side) for row in range(count if hung else 0) for side in (0, 1) if ends[row][side] in hung
+        ]:
             # A rejected loop on a folded pose is carried over to its place. The noise is the same so short a way off.
-            if old in hung:
-                ends[row][0], offset = ledger.smoother.places.place_of(old)
-                measured[row] = offset @ measured[row]
-            if new in hung:
-                ends[row][1], offset = ledger.smoother.places.place_of(new)
-                measured[row] = measured[row] @ lie.inverse(offset)
+            ends[row][side], carried[side, row] = ledger.smoother.places.place_of(ends[row][side])
+        measured = carried[0] @ measured @ lie.inverse(carried[1]) if hung else measured
         pairs = [*(pair for edges in self.edges for pair in zip(edges.keys, edges.keys[1:], strict=False)), *ends]
         self.starts, self.ends = np.array([[self.index[a], self.index[b]] for a, b in pairs], int).reshape(-1, 2).T
         self._measured = np.concatenate([*(edges.measured for edges in self.edges), measured])
-        self._unmeasured = lie.inverse(self._measured)
+        self.mending = Mending(self.edges, self.loops, carried, ledger.steady.values)
 
     def _group(self, others: Sequence[list[Candidate]]) -> list[Group]:
         groups: list[Group] = []
@@ -229,7 +246,9 @@ class Graph:
                 parts, is_angle = np.zeros((len(BASES), len(members), dim, dim)), np.zeros(dim, bool)
                 parts[0], spreads = np.eye(dim), np.full(len(members), OUTLIER_SPREAD)
             places, rows = slice(first, first + len(members)), slice(row, row + len(members) * len(is_angle))
-            groups.append(Group(members[0].kind, places, rows, parts, spreads, is_angle))
+            free = free_part(parts[STATED], is_angle)
+            parts = np.concatenate([parts[:1] - free, parts[1:]])
+            groups.append(Group(members[0].kind, places, rows, parts, free, spreads, is_angle))
         return groups
 
     def _hold_loose_pieces(self) -> sparse.csr_matrix:
@@ -242,8 +261,8 @@ class Graph:
                 weights[first : first + size] = np.where(self.is_angle, 1 / _LOOSE_RAD, 1 / loose_m)
         return sparse.diags(weights, format="csr")[np.flatnonzero(weights)]
 
-    def _linearize_betweens(self, poses: Matrix, offsets: Matrix | None) -> tuple[sparse.csr_matrix, Matrix]:
-        count, size = len(self.ends), len(self.axes)
+    def _linearize_betweens(self, point: Point, offsets: Matrix | None) -> tuple[sparse.csr_matrix, Matrix]:
+        count, size, poses = len(self.ends), len(self.axes), point.poses
         if not count:
             return sparse.csr_matrix((0, self.others.columns)), np.empty(0)
         between = lie.inverse(poses[self.starts]) @ (
@@ -255,5 +274,9 @@ class Graph:
         columns[:, :, :size] = size * self.starts[:, None, None] + np.arange(size)
         columns[:, :, size] = size * self.ends[:, None] + np.arange(size)
         firsts, shape = np.arange(0, entries.size + 1, size + 1), (count * size, self.others.columns)
-        residual = lie.log(self._unmeasured @ between)[:, self.axes]
+        errors = lie.inverse(self.measured(point.steady)) @ between
+        residual = lie.log(errors)
+        # These entries hold only while the error's turn is small, unless its shift is taken apart from that turn.
+        residual[self._turn_freely, lie.TRANSLATION[self.dim]] = -lie.inverse(errors[self._turn_freely])[:, :-1, -1]
+        residual = residual[:, self.axes]
         return sparse.csr_matrix((entries.ravel(), columns.ravel(), firsts), shape), residual.ravel()

@@ -7,7 +7,7 @@ import numpy as np
 
 from risam_ros.solver.arrays import Matrix
 from risam_ros.solver.screened.model.errors import mahalanobis
-from risam_ros.solver.screened.model.model import STATED, TILT, YAW, Model
+from risam_ros.solver.screened.model.model import STATED, TILT, WIDER, YAW, Model
 from risam_ros.solver.screened.model.record import MARGIN
 from risam_ros.solver.screened.smoothing.skeleton import BETWEEN
 
@@ -33,10 +33,14 @@ def learn(state: State) -> tuple[Model, float]:
     """The model after one step, and about how many nats that step gains."""
     graph, model, kinds = state.graph, state.model, dict(state.model.kinds)
     odometry, gain = _rescaled(state, model.odometry, graph.learnt_parts, state.roots[0], graph.edge_rows)
+    # Loops with no heading fit a path that is bent round to any look-alike, so they cannot show much more noise.
+    odometry = odometry if graph.has_headings else np.minimum(odometry, WIDER)
     for group, root, densities in zip(graph.groups, state.roots[1:], state.densities, strict=True):
         errors, is_in, events = state.errors(group), state.is_in[group.members], state.events_of(group)
         # A factor that is no loop may stand for more than noise, as a fix does for its receiver's wander.
-        lowest = _LOWEST if events is state.events else np.ones(len(odometry))
+        # So does a loop with a free heading: its sigma is how far apart two places may be and still look the same.
+        is_pose = events is state.events and graph.has_headings
+        lowest = _LOWEST if is_pose else np.ones(len(odometry))
         first = _first_guess(model) if events is state.events else np.ones(len(odometry))
         parts = group.parts * first[:, None, None, None] ** 2
         scales, own_gain = _rescaled(

@@ -45,8 +45,12 @@ class Posterior:
     def probes(self) -> tuple[Matrix, Matrix]:
         """Draws of the map's error on each row, unwhitened, and of the whitened residual that noise leaves there."""
         noise = np.random.default_rng(0).standard_normal((self.jacobian.shape[0], PROBES))
-        steps = self._factors.solve(np.asfortranarray(self.jacobian.T @ noise))
+        steps = self.solve(self.jacobian.T @ noise)
         return self.raw_jacobian @ steps, noise - self.jacobian @ steps
+
+    def solve(self, columns: Matrix) -> Matrix:
+        """The covariance of the step, times these."""
+        return np.asarray(self._factors.solve(np.asfortranarray(columns)))
 
     def covariance(self, rows: sparse.spmatrix) -> Matrix:
         """Of these linear functions of the step."""

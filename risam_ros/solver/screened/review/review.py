@@ -13,16 +13,20 @@ from risam_ros.solver.kernel import schedule, sig_weight
 from risam_ros.solver.params import RiSAMParams
 from risam_ros.solver.screened.model.errors import NARROW
 from risam_ros.solver.screened.model.model import WIDER, Model
-from risam_ros.solver.screened.model.record import MARGIN, Record
+from risam_ros.solver.screened.model.record import LONG_STREAK, MARGIN, Record, agreement_limit
+from risam_ros.solver.screened.model.steadiness import Steadiness
 from risam_ros.solver.screened.screening.candidate import Candidate
 from risam_ros.solver.screened.screening.ledger import Ledger
+from risam_ros.solver.steady import Steady
 
-from .fitting import CAUCHY, Fitting, advantage, graduated, improved, insisted
+from . import steadying
+from .fitting import CAUCHY, Fitting, advantage, graduated, improved, insisted, with_errors_chosen
 from .graph import Graph, Point
 from .posterior import UnsolvableError
 from .runs import Neighbours
 from .slips import Slipping
 from .state import Mask, Scene, State
+from .steady_starts import SteadyStarts, is_strained
 
 FAILURES = (UnsolvableError, np.linalg.LinAlgError)
 _TIGHT, _WIDE = 0.3, 3.0
@@ -60,14 +64,16 @@ class Reviewer:
     _checked: Model = field(default_factory=Model)
     _tried: dict[int, float] = field(default_factory=dict)
     """For a rejected loop's id, the size at which its run is worth another try."""
+    _steady_starts: SteadyStarts = field(default_factory=SteadyStarts)
 
     def is_ripe(self, run: Sequence[Candidate]) -> bool:
         return len(run) >= max(self._tried.get(member.id, 2) for member in run)
 
-    def review(self, ledger: Ledger, rival: Sequence[int]) -> Generator[None, None, list[Ending]]:
+    def review(self, ledger: Ledger, rival: Sequence[int], mount: Matrix | None) -> Generator[None, None, list[Ending]]:
         """The ends of the starts, the one to keep first. With no sign of conflict there is one, which is not scored.
 
-        `rival` has the rejected loops of a map that was nearly as likely last time.
+        `rival` has the rejected loops of a map that was nearly as likely last time. `mount` is the rotation vector of
+        a frame in which the loops seem to be measured.
         """
         present = _present(ledger)
         if not present.graph.judged:
@@ -76,6 +82,10 @@ class Reviewer:
         if not self.params.graduate:
             return [Ending(present, 0.0)]
         endings = [Ending(present, 0.0)]
+        if mount is not None:
+            yield from self._try(
+                self._from_odometry(present, present.steady.having(Steady.LOOP_ROTATION, mount)), endings
+            )
         rejected = present.events.record.false_followers if present.events else 0
         has_piled_up = rejected - self._rejected > _PILE * present.is_in.sum() + _RUN_FOR_A_SLIP
         # A second slip may only be undoing a first that let a look-alike in.
@@ -107,15 +117,40 @@ class Reviewer:
             per_loop = _NATS_PER_LOOP * (2 if rejected < run.sum() else 1)
             wait = min((_GROWTH_TO_TRY_AGAIN - 1) * run.sum(), max(deficit / per_loop, run.sum() / 8))
             self._tried.update((present.graph.judged[place].id, run.sum() + wait) for place in np.flatnonzero(run))
+        if present.steady.open:
+            yield from self._try_steady_errors(endings)
         return endings
+
+    def _try_steady_errors(self, endings: list[Ending]) -> Iterator[None]:
+        """Other steady errors than the best end has: those that a search finds, those that its residuals pay for, or
+        else any that an end hints at."""
+        best = endings[0].state
+        yield
+        if steady := self._steady_starts.searched(best):
+            yield from self._try(self._from_odometry(best, steady), endings)
+        if (best := endings[0].state).steady.found and (fit := steadying.choice(best)).kinds != best.steady.found:
+            yield from self._try(with_errors_chosen(steadying.with_fit(best, fit), self.params), endings)
+        elif state := self._steady_starts.hinted([ending.state for ending in endings]):
+            start = self._restarted(state, state.linearization.point, 1.0)
+            yield from self._try(with_errors_chosen(start, self.params, CAUCHY), endings)
+
+    def _from_odometry(self, state: State, steady: Steadiness) -> Fitting:
+        start = self._restarted(state, state.graph.reckoned(steady), 1.0, with_all=True)
+        return with_errors_chosen(start, self.params, CAUCHY)
 
     def _try(self, start: Fitting, endings: list[Ending]) -> Generator[None, None, float]:
         """Returns its advantage over the best so far."""
         with suppress(*FAILURES):
             state = yield from start
-            if _is_same(state, endings[0].state) and state.model.slips == endings[0].state.model.slips:
+            best = endings[0].state
+            if _is_same(state, best) and (state.model.slips, state.steady.found) == (
+                best.model.slips,
+                best.steady.found,
+            ):
                 return -np.inf
             state = yield from improved(state, self.params)
+            if steadying.is_far_fetched(state, best):
+                return -np.inf
             gain = advantage(state, endings[0].state)
             has_won = gain > _nats_to_replace(state, endings[0].state)
             ending = Ending(state, endings[0].score + gain)
@@ -127,15 +162,18 @@ class Reviewer:
         """Each is made from the best end so far."""
         present, c = endings[0].state, self.params.kernel_c
         graph = present.graph
-        odometry = graph.reckoned() if len(graph.loops) == len(graph.judged) else graph.present
+        odometry = graph.present._replace(steady=present.steady)
+        odometry = graph.reckoned(present.steady) if len(graph.loops) == len(graph.judged) else odometry
         sig = [partial(sig_weight, mu=mu, c=c) for mu in schedule()[2:] for _ in range(3)]
         yield graduated(self._restarted(endings[0].state, odometry, _TIGHT), CAUCHY)
         yield graduated(self._restarted(endings[0].state, endings[0].state.linearization.point, _WIDE), sig)
-        if _differ(endings[0].state, present) or len(present.loosened()) > 1:
+        if endings[0].state.steady.found - steadying.kept(present) and is_strained(endings[0].state):
+            yield graduated(self._restarted(present, graph.reckoned(present.steady.forgotten()), 1.0), CAUCHY)
+        if _differ(endings[0].state, present) or present.loosened():
             yield graduated(self._restarted(endings[0].state, odometry, 1.0), CAUCHY)
 
-    def _restarted(self, state: State, point: Point, factor: float) -> State:
-        """With no slips and other noise, and with all in that is not plainly a random match."""
+    def _restarted(self, state: State, point: Point, factor: float, with_all: bool = False) -> State:
+        """With no slips and other noise, and with all in, or all that is not plainly a random match."""
 
         def wanted(scales: Matrix) -> Matrix:
             return factor * np.minimum(scales, 1) if factor < 1 else np.maximum(factor * scales, factor > 1)
@@ -149,9 +187,10 @@ class Reviewer:
         kinds = model.kinds | {
             g.kind: state.errors(g).afresh(scaled(state.errors(g).scales, g.parts)) for g in graph.groups
         }
-        folded = tuple(slip for slip in model.slips if not state.scene.slipping.is_open(slip))
-        restarted = Model(scaled(model.odometry, graph.learnt_parts), folded, kinds)
-        return State(state.scene, graph.linearize(point), restarted, np.where(_is_random_match(state), 0.0, 1.0))
+        restarted = Model(scaled(model.odometry, graph.learnt_parts), state.without_slips().model.slips, kinds)
+        return State(
+            state.scene, graph.linearize(point), restarted, np.where(_is_random_match(state) & (not with_all), 0.0, 1.0)
+        )
 
     def _is_in_conflict(self, state: State) -> bool:
         model, groups = state.model, state.graph.groups
@@ -172,7 +211,9 @@ class Reviewer:
 
     def _untried_run(self, state: State) -> Mask | None:
         """The longest rejected run that is new, or has changed enough."""
-        for run in sorted([*_rejected_runs(state), *_rejected_sightings(state)], key=len, reverse=True):
+        for run in sorted(
+            [*_rejected_runs(state), *_rejected_streaks(state), *_rejected_sightings(state)], key=len, reverse=True
+        ):
             if self.is_ripe([state.graph.judged[member] for member in run]):
                 return np.isin(np.arange(len(state.weights)), run)
         return None
@@ -218,13 +259,26 @@ def _rejected_runs(state: State) -> Iterator[Indices]:
                 yield run
 
 
+def _rejected_streaks(state: State) -> Iterator[Indices]:
+    """Of each kind that is no loop, the long rows of rejected ones, but for any that fits neither neighbour."""
+    for group, innovations in list(zip(state.graph.groups, state.innovations, strict=True))[bool(state.graph.loops) :]:
+        is_out, residuals = ~state.is_in[group.members], innovations.residuals
+        for first, stop in np.flatnonzero(np.diff(is_out, prepend=False, append=False)).reshape(-1, 2).tolist():
+            steps, sizes = (
+                np.square(each).sum(axis=1) for each in (np.diff(residuals[first:stop], axis=0), residuals[first:stop])
+            )
+            is_smooth = steps < np.maximum(agreement_limit(group.dim), sizes[1:] / NARROW)
+            members = first + np.flatnonzero(np.r_[is_smooth, False] | np.r_[False, is_smooth])
+            if len(members) >= LONG_STREAK and not state.graph.judged[group.members.start + first].landmarks:
+                yield group.members.start + members
+
+
 def _rejected_sightings(state: State) -> Iterator[Indices]:
     """Those of each landmark that is more often rejected than accepted."""
     sightings: dict[int, list[int]] = {}
     for place in range(len(state.graph.loops), len(state.weights)):
-        for key in state.graph.judged[place].given.keys:
-            if key not in state.graph.index:
-                sightings.setdefault(key, []).append(place)
+        for key in state.graph.judged[place].landmarks:
+            sightings.setdefault(key, []).append(place)
     for places in map(np.array, sightings.values()):
         if 2 * len(rejected := places[~state.is_in[places]]) > len(places) + 1:
             yield rejected
@@ -232,7 +286,7 @@ def _rejected_sightings(state: State) -> Iterator[Indices]:
 
 def _nats_to_replace(state: State, best: State) -> float:
     """A tie goes to the map that uses more of the measurements, and otherwise to the one in force."""
-    if _is_same(state, best) and state.model.slips:
+    if _is_same(state, best) and state.model.slips and state.steady.found == best.steady.found:
         return 2 * MARGIN
     return 0.0 if state.is_in.sum() > best.is_in.sum() else _NATS_TO_REPLACE
 

@@ -37,6 +37,9 @@ class Schedule:
         self._pressure += amount
         self._is_owed |= is_owed
 
+    def hasten(self) -> None:
+        self.press(self._limit, is_owed=True)
+
     def drive(self, steps: int) -> None:
         self._pressure += _PER_STEP * steps * self._is_owed
 

@@ -14,12 +14,14 @@ from risam_ros.solver.arrays import Matrix
 from risam_ros.solver.screened.model.errors import Densities, Errors, Innovations
 from risam_ros.solver.screened.model.model import STATED, Model, Stretch
 from risam_ros.solver.screened.model.record import Record, leap_margin
+from risam_ros.solver.screened.model.steadiness import Steadiness
 
 from .edges import summed
 from .graph import Graph, Group, Linearization
 from .posterior import PROBES, Posterior, block_diagonal, outer_mean
 from .runs import Events, Neighbours
 from .slips import Slipping
+from .streaks import streaks
 
 Mask = NDArray[np.bool_]
 _LINEAR_RAD, _LONGEST_STEP_RAD = 0.005, 1.0
@@ -53,6 +55,10 @@ class State:
         return self.scene.graph
 
     @property
+    def steady(self) -> Steadiness:
+        return self.linearization.point.steady
+
+    @property
     def is_in(self) -> Mask:
         return self.weights > 0
 
@@ -60,7 +66,7 @@ class State:
         return self.model.errors(group.kind)
 
     def noise(self, group: Group) -> Matrix:
-        return summed(group.parts, self.errors(group).scales)
+        return summed(group.parts, self.errors(group).scales) + group.free
 
     @cached_property
     def roots(self) -> list[Matrix]:
@@ -90,12 +96,20 @@ class State:
         )
 
     def events_of(self, group: Group) -> Events:
-        """A measurement that is no loop is an event of its own, and follows the others of its kind."""
-        if self.events and group is self.graph.groups[0]:
-            return self.events
-        is_in = self.is_in[group.members]
-        each, ones = np.arange(len(is_in)), np.ones(len(is_in), np.int64)
-        return Events(each, ones, each, ones, ones > 0, Record.of(each, is_in, ones))
+        return self._false[self.graph.groups.index(group)][0]
+
+    def if_false(self, group: Group) -> Matrix:
+        """Each member's log density if it is false. For a loop, that is if it is alone."""
+        return self._false[self.graph.groups.index(group)][1]
+
+    @cached_property
+    def _false(self) -> list[tuple[Events, Matrix]]:
+        return [
+            (self.events, densities.false)
+            if self.events and group is self.graph.groups[0]
+            else streaks(self.is_in[group.members], each.residuals, each.noise, densities.false)
+            for group, each, densities in zip(self.graph.groups, self.innovations, self.densities, strict=True)
+        ]
 
     def record_of(self, group: Group, counts: Mask) -> Record:
         """Of those among all the judged measurements that count."""
@@ -142,6 +156,14 @@ class State:
         state = replace(self, weights=weights)
         state.__dict__["roots"] = self.roots
         return state
+
+    def with_steady(self, steady: Steadiness) -> State:
+        return replace(self, linearization=self.graph.linearize(self.linearization.point._replace(steady=steady)))
+
+    def without_slips(self) -> State:
+        """But for those that are folded."""
+        folded = tuple(slip for slip in self.model.slips if not self.scene.slipping.is_open(slip))
+        return self if folded == self.model.slips else replace(self, model=replace(self.model, slips=folded))
 
     def converged(self) -> Generator[None, None, State]:
         state = self

@@ -9,7 +9,7 @@ from risam_ros.solver.arrays import Matrix
 from risam_ros.solver.chi2 import chi2_quantile
 from risam_ros.solver.results import LearntNoise
 from risam_ros.solver.screened.model.errors import NARROW
-from risam_ros.solver.screened.model.model import STATED, TILT
+from risam_ros.solver.screened.model.model import STATED, TILT, WIDER
 from risam_ros.solver.screened.model.record import FAR_SHARE
 
 from .learning import LEVEL
@@ -108,7 +108,9 @@ def implausible_runs(state: State) -> list[int]:
     """The members of the rejected runs, if the best fit has to call most of the front end's runs false."""
     if not (events := state.events) or events.record.false_runs < _MANY_RUNS:
         return []
-    if events.record.false_followers < 2 * events.record.true_followers + LONG_RUN:
+    # It may have taken some for true only by bending the odometry.
+    is_bent = state.model.odometry.max() > WIDER or state.loosened()
+    if events.record.false_followers < (1 if is_bent else 2) * events.record.true_followers + LONG_RUN:
         return []
     return _ids(state, (events.sizes > 1) & ~state.is_in[: len(events.sizes)])
 

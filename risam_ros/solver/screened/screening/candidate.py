@@ -11,6 +11,7 @@ import numpy as np
 from risam_ros.solver.arrays import Matrix
 from risam_ros.solver.engine import Measurement
 from risam_ros.solver.screened.model.model import Kind
+from risam_ros.solver.screened.smoothing import lie
 from risam_ros.solver.screened.smoothing.noise import AS_GIVEN, Scales, scaled
 from risam_ros.solver.screened.smoothing.odometry import Chains
 from risam_ros.solver.screened.smoothing.skeleton import BETWEEN
@@ -26,6 +27,7 @@ OUTLIER_SPREAD = 100.0**2
 class Candidate:
     id: int
     given: Measurement
+    """With the steady errors taken off."""
     measurement: Measurement
     """With the noise that has been learnt, if its own was only assumed."""
     loop: Loop | None
@@ -40,6 +42,10 @@ class Candidate:
     run: list[Candidate] | None = None
     """While it is out: the rejected neighbours that it agrees with, and itself."""
     forced: bool = False
+    landmarks: tuple[int, ...] = ()
+    """Those of its variables that only judged measurements place."""
+    sent: Measurement | None = None
+    """A loop as the caller gave it. It is not kept once the loop is folded."""
 
     @classmethod
     def of(cls, measurement: Measurement, odometry: Chains) -> Candidate:
@@ -62,6 +68,18 @@ class Candidate:
         if self.weight == 1:
             return self.measurement
         return with_whitening(self.measurement, math.sqrt(self.weight) * self.measurement.factor.noiseModel().R())
+
+    def restate(self, measured: Matrix, new_from_old: Matrix, odometry: Chains) -> None:
+        """With another pose, and any noise that was stated carried to another frame. It is then as it was scaled."""
+        assert self.sent
+        whiten, covariance, scales = self.sent.factor.noiseModel().R(), self.sent.covariance, self.scales
+        if not self.is_assumed:
+            whiten = whiten @ lie.adjoint(lie.inverse(new_from_old[None]))[0]
+            covariance = None if covariance is None else lie.transformed(covariance[None], new_from_old[None])[0]
+        self.given = self.measurement = with_whitening(self.sent, whiten, lie.to_pose(measured))
+        self.given.covariance = covariance
+        self.loop, self.scales = Loop(self.given, odometry), AS_GIVEN
+        self.rescale(scales, odometry)
 
     def rescale(self, scales: Scales, odometry: Chains) -> None:
         if scales == self.scales or not self.is_assumed:

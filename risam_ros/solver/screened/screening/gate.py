@@ -106,8 +106,7 @@ class Gate:
 
     def rivals(self, candidate: Candidate) -> list[Candidate]:
         """For a rejected one that is no loop: the latest that were rejected on the same landmark, and itself."""
-        landmarks = {key for key in candidate.given.keys if not self._smoother.odometry.sites.get(key)}
-        return [other for other in self._ledger.recently_parked if landmarks.intersection(other.given.keys)]
+        return [other for other in self._ledger.recently_parked if {*candidate.landmarks} & {*other.landmarks}]
 
     def waiting_beside(self, candidate: Candidate) -> list[Candidate]:
         """The rejected neighbours of an accepted loop that lacked only support."""

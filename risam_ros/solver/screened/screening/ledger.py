@@ -1,7 +1,7 @@
 """Which measurements are in the map and which are out, with the verdicts kept in step."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +10,10 @@ from risam_ros.solver.kernel import MU_FINAL, sig_weight
 from risam_ros.solver.params import RiSAMParams
 from risam_ros.solver.results import Reason, Verdict
 from risam_ros.solver.screened.model.model import STATED, Model
+from risam_ros.solver.screened.model.steadiness import ON_ODOMETRY, SentLoops, Steadiness
 from risam_ros.solver.screened.smoothing.noise import AS_GIVEN, Scales
 from risam_ros.solver.screened.smoothing.smoother import Smoother
+from risam_ros.solver.steady import Steady, mask_of, vector_of
 from risam_ros.solver.variables import pack
 
 from .archive import Archive
@@ -29,6 +31,7 @@ class Ledger:
     def __init__(self, params: RiSAMParams) -> None:
         self.smoother = Smoother()
         self.model = Model()
+        self.steady = Steadiness() if params.calibrate and params.graduate else Steadiness(open=())
         self.pieces = Pieces(self.smoother.odometry)
         self.accepted: dict[int, Candidate] = {}
         """But for those in `archive`."""
@@ -45,6 +48,7 @@ class Ledger:
         self.news: list[Verdict] = []
         self._params = params
         self._trusted: list[Measurement] = []
+        self._held: set[int] = set()  # The variables of those.
         self._postponed: list[Measurement] = []
         self._unsettled: dict[int, Any] = {}  # Variables as they were before the changes that are not settled yet.
 
@@ -65,10 +69,55 @@ class Ledger:
         link = self.accepted.get(bridges[0]) if len(bridges) == 1 else None
         return link if link and link.loop and not link.forced else None
 
+    def candidate(self, measurement: Measurement) -> Candidate:
+        """For one that has just come."""
+        candidate, sites = Candidate.of(measurement, self.smoother.odometry), self.smoother.odometry.sites
+        if candidate.loop:
+            candidate.sent = measurement
+        else:
+            candidate.landmarks = tuple(key for key in measurement.keys if key not in self._held and not sites.get(key))
+        return candidate
+
     def rescale(self, candidate: Candidate) -> None:
         """Give it the noise that has been learnt, where its own is only assumed."""
         if candidate.is_assumed:
             candidate.rescale(Scales(*self.model.errors(candidate.kind).scales[1:].tolist()), self.smoother.odometry)
+
+    def restate(self, candidates: Iterable[Candidate]) -> None:
+        """Take the steady errors off these loops, as they were sent."""
+        loops = [candidate for candidate in candidates if candidate.sent]
+        loops = loops if self.steady.has_loop_errors else [c for c in loops if c.given is not c.sent]
+        for kind in {candidate.kind for candidate in loops}:
+            alike = [candidate for candidate in loops if candidate.kind == kind]
+            restated = SentLoops([c.sent for c in alike if c.sent]).restated(self.steady.values)
+            for candidate, measured, new_from_old in zip(alike, *restated, strict=True):
+                candidate.restate(measured, new_from_old, self.smoother.odometry)
+
+    def mend(self, steady: Steadiness) -> list[Candidate]:
+        """Take other steady errors off all that is not folded. Returns the accepted loops among that.
+
+        The tree is then out of date, until the smoother has remodelled it with them.
+        """
+        smoother, odometry, self.steady = self.smoother, self.smoother.odometry, steady
+        smoother.thaw()
+        odometry.veer = odometry.veer._replace(rates=tuple(steady.values[ON_ODOMETRY].tolist()))
+        for chain in odometry.chains:
+            chain.mend(odometry.veer, smoother.trajectory.skeleton(chain).nodes[0])
+        smoother.trajectory.invalidate()
+        inside = [c for c in self.accepted.values() if c.loop and c.id in smoother.tree.measurements]
+        self.restate([*inside, *self.parked.values()])
+        return inside
+
+    def state(self, stated: Mapping[Steady, tuple[float, ...]], estimates_others: bool) -> Iterator[None]:
+        """Any steady error that was found, and may still be, stays."""
+        yield from self.settle()
+        open_ = tuple(kind for kind in Steadiness().open if estimates_others and kind not in stated)
+        found = self.steady.found.intersection(open_)
+        values = vector_of(stated) + self.steady.values * mask_of(found)
+        inside = self.mend(Steadiness(values, found, open_, self.steady.sigmas))
+        if len(self.smoother.tree):
+            self.smoother.remodel([candidate.weighted() for candidate in inside], [], lambda values: None)
+            yield from self.smoother.converge([])
 
     def variance(self, candidate: Candidate) -> float:
         """Its real variance over that which the map gives it. The map keeps to noise that was stated."""
@@ -90,6 +139,7 @@ class Ledger:
         for measurement in measurements:
             self._join(measurement)
         self._trusted += measurements
+        self._held.update(key for measurement in measurements for key in measurement.keys)
         self.watch(self.smoother.positions(measurements))
         self.smoother.change(add=measurements, touch=touch)
 
@@ -199,12 +249,12 @@ class Ledger:
         yield from self.smoother.converge([])
 
     def forget_model(self) -> Iterator[None]:
-        """Go back to the noise as it was given, with no slips."""
-        self.model = Model()
+        """Go back to the noise as it was given, with no slips, and only the steady errors that were stated."""
+        self.model, inside = Model(), self.mend(self.steady.forgotten())
         for chain in self.smoother.odometry.chains:
             chain.slack = {}
         self.smoother.odometry.rescale(AS_GIVEN)
-        self.smoother.remodel([], [], lambda values: None)
+        self.smoother.remodel([candidate.weighted() for candidate in inside], [], lambda values: None)
         yield from self.smoother.converge([])
 
     def archive_folded(self) -> None:

@@ -23,6 +23,7 @@ NEIGHBOURS = 3
 """How many of the nearest a loop is compared with."""
 _LEAST_SPREAD_M2 = 25.0
 """However small the map, a front end that is wrong can be wrong by a few metres."""
+_AT_REST_M = 0.05
 FREE_VARIANCE = 1e6
 """Stands in for the infinite one of an axis that a loop does not measure."""
 
@@ -50,6 +51,12 @@ class Loop:
             return spread
         # Poses that the robot reached one soon after the other are close whether or not a loop says so.
         return min(spread, 1 + (new.chain.travelled_m[new.step] - old.chain.travelled_m[old.step]) ** 2 / 4)
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether the robot stood still between the ends. Then it says nothing of the noise of loops in motion."""
+        (chain, old), (other, new) = self.old, self.new
+        return chain is other and chain.travelled_m[new] - chain.travelled_m[old] < _AT_REST_M
 
     def residual(self, old: GtsamPose, new: GtsamPose) -> Matrix:
         """At these values of the two ends."""
@@ -105,8 +112,9 @@ def given_covariance(measurement: Measurement) -> Matrix:
     return np.asarray(np.linalg.inv(information + np.eye(len(information)) / FREE_VARIANCE))
 
 
-def with_whitening(measurement: Measurement, whiten: Matrix) -> Measurement:
-    """A between factor again, with this square root of information."""
-    measured, noise = measurement.factor.measured(), gtsam.noiseModel.Gaussian.SqrtInformation(whiten, False)
+def with_whitening(measurement: Measurement, whiten: Matrix, measured: GtsamPose | None = None) -> Measurement:
+    """A between factor again, with this square root of information, and perhaps another pose."""
+    measured = measurement.factor.measured() if measured is None else measured
+    noise = gtsam.noiseModel.Gaussian.SqrtInformation(whiten, False)
     factor = BETWEEN[type(measured)](*measurement.keys, measured, noise)
     return Measurement(measurement.id, factor, measurement.keys, False, None, measurement.hint)

@@ -84,6 +84,31 @@ def log(poses: Matrix) -> Matrix:
     return np.hstack([shift, turn] if planar else [turn, shift])
 
 
+def generators(dim: int) -> Matrix:
+    """For each axis of the tangent, the derivative of `exp` at zero."""
+    size = 3 if dim == 3 else 4
+    result = np.zeros((dim, size, size))
+    result[ROTATION[dim], :-1, :-1] = [[0, -1], [1, 0]] if dim == 3 else _skew(np.eye(3))
+    result[TRANSLATION[dim], :-1, -1] = np.eye(size - 1)
+    return result
+
+
+def small_log(poses: Matrix) -> Matrix:
+    """To first order, for poses near the identity."""
+    turns = (poses[:, :-1, :-1] - poses[:, :-1, :-1].swapaxes(1, 2)) / 2
+    if poses.shape[-1] == 3:
+        return np.column_stack([poses[:, :2, 2], turns[:, 1, 0]])
+    return np.hstack([turns[:, [2, 0, 1], [1, 2, 0]], poses[:, :3, 3]])
+
+
+def accumulated(moves: Matrix) -> Matrix:
+    """The product of each move with all before it."""
+    poses, stride = moves.copy(), 1
+    while stride < len(poses):
+        poses[stride:], stride = poses[:-stride] @ poses[stride:], 2 * stride
+    return poses
+
+
 def _rotation_and_left_jacobian(turn: Matrix) -> tuple[Matrix, Matrix]:
     skew = turn[:, :, None] * np.array([[0.0, -1.0], [1.0, 0.0]]) if turn.shape[1] == 1 else _skew(turn)
     angle = np.maximum(np.sqrt((turn * turn).sum(axis=1)), _TINY_ANGLE)[:, None, None]

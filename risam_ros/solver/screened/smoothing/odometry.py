@@ -17,6 +17,7 @@ from risam_ros.solver.hints import NO_HINT, Hint
 from . import lie
 from .lie import POSES, GtsamPose
 from .noise import AS_GIVEN, Scales, scaled
+from .veer import Veer
 
 _ROUNDED_UP = {dim: 1 + 1e-14 * np.eye(dim) for dim in (3, 6)}
 _HINT = np.dtype([("assumed", "?", 3), ("up", "f8", 3), ("duration_s", "f4"), ("is_pause", "?")])
@@ -31,7 +32,7 @@ AT_ONCE = 4096
 class Chain:
     """Poses of which each follows the one before by one trusted factor. Step `i` leads to pose `i`."""
 
-    def __init__(self, serial: int, root: int, key: int, kind: type, scales: Scales) -> None:
+    def __init__(self, serial: int, root: int, key: int, kind: type, scales: Scales, veer: Veer) -> None:
         self.serial, self.kind = serial, kind
         self.root = root
         """The key of the first pose, or for a branch that of the chain that it leaves."""
@@ -48,6 +49,8 @@ class Chain:
         """The caller's own factors for the latest steps, which saves making them again."""
         self._latest = {0: self.tip}  # Rows of `reckoned` as GTSAM's poses, likewise.
         self.scales = scales
+        self.veer = veer
+        """That which has been taken off the steps."""
         self.is_assumed = False
         """Whether any step's noise is only a first guess."""
         self._trusts_pauses = False
@@ -57,7 +60,8 @@ class Chain:
         self._unusual: dict[int, tuple[Matrix, np.void]] = {}  # The far noisier steps of those that were coarsened.
         self._first_kept = 0  # The pose at which `_covariances`, `_hints` and `_drift` begin.
         self._drift, self._coarse_drift = (_grown_from(np.zeros((1, self.dim, self.dim))) for _ in range(2))
-        self._position = self._centre = (0.0, 0.0, 0.0)
+        self._position: tuple[float, ...] = (0.0, 0.0, 0.0)
+        self._centre = self._position
         self._reckoned.append(self.tip.matrix())
         self._covariances.append(0.0)
 
@@ -83,10 +87,12 @@ class Chain:
         if step.keys[1] != key:
             adjoint, measured = measured.AdjointMap(), measured.inverse()
             covariance = adjoint.dot(covariance).dot(adjoint.T)
-        else:
+        elif not any(self.veer.rates):
             self.factors[index] = step
         if hint is not NO_HINT:
             self._add_hint(index, hint)
+        if any(self.veer.rates):
+            measured = lie.to_pose(self.veer.mended(measured.matrix()[None], np.array([_row_of(hint)], _HINT))[0])
         tip = self.tip = self._latest[index] = self.tip.compose(measured)
         self.keys.append(key)
         self._reckoned.append(tip.matrix())
@@ -135,6 +141,21 @@ class Chain:
         for row in np.flatnonzero(self._hints.rows["is_pause"]).tolist():
             self._trust_pause(row)
 
+    def mend(self, veer: Veer, first: int) -> None:
+        """Reckon again from the pose `first`, with another veer taken off."""
+        before, self.veer, reckoned = self.veer, veer, self.reckoned
+        if before.rates == veer.rates or first + 1 == len(self):
+            return
+        moves = lie.inverse(reckoned[first:-1]) @ reckoned[first + 1 :]
+        moves = veer.mended(moves, self.hints(np.arange(first + 1, len(self))), before)
+        # The inverse takes rotations to be exact, so their rounding errors must not be left to grow.
+        reckoned[first + 1 :] = reckoned[first] @ lie.accumulated(lie.exp(lie.log(moves)))
+        points = np.pad(reckoned[:, :-1, -1], ((0, 0), (0, int(self.dim == 3))))
+        self._position, self._centre = tuple(points[-1].tolist()), tuple(points.mean(axis=0).tolist())
+        self.tip, self.spread_m2 = lie.to_pose(reckoned[-1]), float(points.var(axis=0).sum())
+        self._latest, self.factors = {}, {}
+        self.forget_drift()
+
     def forget_drift(self) -> None:
         """Call this after a change of `scales` or `slack`."""
         self._drift = _grown_from(self._coarse_drift.rows[-1:])
@@ -179,11 +200,15 @@ class Chain:
     def _add_hint(self, index: int, hint: Hint) -> None:
         self.is_assumed |= True in hint.assumed
         self._pad_hints(index)
-        self._hints.append((hint.assumed, hint.up, hint.duration_s, hint.is_pause))
+        self._hints.append(_row_of(hint))
 
     def _pad_hints(self, size: int) -> None:
         if (missing := size - self._first_kept - len(self._hints)) > 0:
-            self._hints.extend(np.array([(NO_HINT.assumed, NO_HINT.up, 0.0, False)], _HINT).repeat(missing))
+            self._hints.extend(np.array([_row_of(NO_HINT)], _HINT).repeat(missing))
+
+
+def _row_of(hint: Hint) -> tuple[Any, ...]:
+    return hint.assumed, hint.up, hint.duration_s, hint.is_pause
 
 
 def _grown_from(rows: np.ndarray) -> GrowingArray:
@@ -286,6 +311,7 @@ class Chains:
         self.chains: list[Chain] = []
         self.scales = AS_GIVEN
         """Of the sigmas that the caller only assumed."""
+        self.veer = Veer()
 
     def rescale(self, scales: Scales) -> None:
         self.scales = scales
@@ -327,10 +353,14 @@ class Chains:
         return loose, list(others.values())
 
     def _begin(self, key: int, root: int, kind: type) -> Chain:
-        self.chains.append(Chain(len(self.chains), root, key, kind, self.scales))
+        self.chains.append(Chain(len(self.chains), root, key, kind, self.scales, self.veer))
         return self.chains[-1]
 
     def _extend(self, at: int, key: int, step: Measurement) -> None:
+        if step.hint.duration_s and not self.veer.is_timed:
+            self.veer = self.veer._replace(is_timed=True)
+            for chain in self.chains:
+                chain.veer = self.veer
         chain, index = self.sites[at]
         if index + 1 < len(chain.keys):
             chain, index = self._begin(at, chain.root, chain.kind), 0

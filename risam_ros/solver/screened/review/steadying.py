@@ -1,0 +1,128 @@
+"""Fits the steady errors of one explanation, and says which others its residuals point to."""
+
+from collections.abc import Collection, Generator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from risam_ros.solver.arrays import Matrix
+from risam_ros.solver.screened.model.model import STATED, WIDER
+from risam_ros.solver.screened.model.steadiness import ON_ODOMETRY, Steadiness
+from risam_ros.solver.steady import OF_ODOMETRY, PRICE, SIZES, Evidence, Fit, Steady, mask_of
+
+from .slips import SLIGHT_RAD
+from .state import State
+
+_PRICE_PER_MEASUREMENT = 0.03
+"""Nats. Real noise is never quite the model's, so among many measurements any unknown finds a little to explain."""
+_SETTLED_NATS, _MOST_STEPS = 0.1, 5
+_MOST_TURNING = 2.0
+"""Of all that the odometry read."""
+FEWEST, _LEAST_SHARE = 6, 1 / 3
+"""Of the judged measurements, those that a steady error must fit."""
+_NOISIEST = 3.0
+"""Of the given sigmas: as much as odometry may have besides a steady error, whatever it seemed to have without."""
+_FORGETTING = 2**0.5
+"""What was known before poses were folded is a prior, with its sigmas times this: some of its data are still here."""
+
+
+def evidence(state: State, kinds: Collection[Steady] | None = None) -> Evidence:
+    """On these kinds, or on all that are open."""
+    graph, posterior, steady = state.graph, state.posterior, state.steady
+    kinds = tuple(kind for kind in graph.mending.possible if kind in (steady.open if kinds is None else kinds))
+    derivatives = graph.mending.derivatives(steady.values, kinds)[:, graph.axes].reshape(-1, len(SIZES))
+    columns = np.zeros((len(posterior.residual), len(SIZES)))
+    columns[: len(derivatives)] = derivatives
+    columns = posterior.whiten @ columns
+    left = columns - posterior.jacobian @ posterior.solve(posterior.jacobian.T @ columns)
+    # Any rotation is as likely as another, so its prior only steadies the fit.
+    is_known = mask_of(kept(state))
+    centres = np.where(is_known, graph.present.steady.values, steady.values * mask_of([Steady.LOOP_ROTATION]))
+    sizes = np.where(is_known, np.minimum(_FORGETTING * graph.present.steady.sigmas, SIZES), SIZES)
+    price = PRICE + _PRICE_PER_MEASUREMENT * int(state.is_in.sum())
+    return Evidence(steady.values, left.T @ posterior.residual, left.T @ left, kinds, price, centres, sizes)
+
+
+def kept(state: State) -> frozenset[Steady]:
+    """The kinds that folded poses were mended by. Their evidence is folded too, so they stay."""
+    is_folded = any(edges.nodes[0] for edges in state.graph.edges)
+    return state.graph.present.steady.found if is_folded else frozenset()
+
+
+def choice(state: State) -> Fit:
+    """The kinds that its residuals pay for."""
+    return evidence(as_stated(state)).best(kept(state))
+
+
+def cost(state: State) -> float:
+    return evidence(state, found).fit(found).cost if (found := state.steady.found) else 0.0
+
+
+def with_fit(state: State, fit: Fit) -> State:
+    return state.with_steady(Steadiness(fit.values, fit.kinds, state.steady.open, fit.sigmas))
+
+
+def stepped(state: State) -> State:
+    """One step of Gauss-Newton, on the steady errors too."""
+    if found := state.steady.found:
+        state = with_fit(state, evidence(state, found).fit(found))
+    return state.stepped()
+
+
+def converged(state: State) -> Generator[None, None, State]:
+    state = yield from state.converged()
+    for _ in range(_MOST_STEPS if (found := state.steady.found) else 0):
+        if abs((fit := evidence(state, found).fit(found)).gain) < _SETTLED_NATS:
+            break
+        state = yield from with_fit(state, fit).converged()
+    return state
+
+
+def curls(amounts: Matrix, rates: Matrix) -> NDArray[np.bool_]:
+    """For each row of rates, whether the robot would have turned far more than its odometry read.
+
+    A path that is curled into a ring fits every false loop between places that are one ring apart.
+    """
+    read = amounts[:, -1]
+    return np.asarray(np.abs(read - rates @ amounts.T).sum(axis=-1) > _MOST_TURNING * np.abs(read).sum() + 1)
+
+
+def is_curled(state: State) -> bool:
+    amounts = [edges.veer_amounts for edges in state.graph.edges if len(edges) and state.steady.found & {*OF_ODOMETRY}]
+    return bool(amounts and curls(np.concatenate(amounts), state.steady.values[ON_ODOMETRY]))
+
+
+def is_far_fetched(state: State, without: State) -> bool:
+    """Whether its steady errors may only be bending the path to false loops, which the other explanation rejects.
+
+    A real one is in every measurement, and stands in for noise and slips. A real veer shows in the loops' headings,
+    where a look-alike has the right heading and the wrong place.
+    """
+    if is_curled(state):
+        return True
+    if not (new := state.steady.found - without.steady.found):
+        return False
+    is_noisier = (state.model.odometry > np.maximum(WIDER * without.model.odometry, _NOISIEST)).any()
+    has_few = state.is_in.sum() < max(FEWEST, _LEAST_SHARE * len(state.is_in))
+    slips_more = len(state.loosened()) > len(without.loosened()) and without.is_in.mean() > _LEAST_SHARE
+    return bool(is_noisier or has_few or slips_more or (new & {*OF_ODOMETRY} and not _turns_a_loop(state)))
+
+
+def _turns_a_loop(state: State) -> bool:
+    """Whether the veer changes the heading across an accepted loop. Other factors count as if it did."""
+    graph, rates = state.graph, state.steady.values[ON_ODOMETRY]
+    turned = np.zeros(len(graph.index))
+    for edges in (edges for edges in graph.edges if len(edges)):
+        turned[[graph.index[key] for key in edges.keys[1:]]] = (edges.veer_amounts @ rates).cumsum()
+    across = (turned[graph.ends] - turned[graph.starts])[graph.edge_count :][state.is_in[: len(graph.loops)]]
+    return bool(state.is_in[len(graph.loops) :].any() or (np.cos(across) < np.cos(SLIGHT_RAD)).sum() >= FEWEST)
+
+
+def as_stated(state: State) -> State:
+    """With no noise less than was stated. An error that stated noise covers is no error."""
+    model, floor = state.model, np.arange(len(state.model.odometry)) == STATED
+    if min(scales[STATED] for scales in (model.odometry, *(each.scales for each in model.kinds.values()))) >= 1:
+        return state
+    kinds = {kind: replace(each, scales=np.maximum(each.scales, floor)) for kind, each in model.kinds.items()}
+    return replace(state, model=replace(model, odometry=np.maximum(model.odometry, floor), kinds=kinds))
