@@ -6,6 +6,7 @@ import pytest
 from frontend.drives import (
     LASER,
     LIDAR,
+    PERIOD_S,
     building,
     centres,
     corner,
@@ -17,8 +18,8 @@ from frontend.drives import (
     record,
 )
 
-from risam_ros.evaluation.building import drive
-from risam_ros.evaluation.scanners import START_NS, mount_message
+from risam_ros.evaluation.building import Building, drive
+from risam_ros.evaluation.scanners import START_NS, mount_message, recording
 from risam_ros.formats.bags.new_messages import new_time
 from risam_ros.formats.scans.store import read_saved_scans
 from risam_ros.frontend.grid import FREE, OCCUPIED
@@ -82,6 +83,24 @@ def test_with_no_odometry_the_scans_give_it(scanner):
 def test_clouds_may_be_in_the_odom_frame():
     solved, _, warnings = mapped(in_odom_frame(record(corner(), LIDAR)))
     assert warnings == [] and path_errors(solved, corner()).max() < 0.1
+
+
+def test_a_laser_that_looks_back_at_ever_new_ground_does_not_hold_the_robot_back():
+    corridor, poses = Building(length_m=40, corridors=2), drive([(4, 0), (36, 0)], 2.0)
+    scanner = mounted(replace(LASER, beams=180, first_rad=-np.pi / 2, last_rad=np.pi / 2, reach_m=5), yaw=np.pi)
+    solved, _, _ = mapped(recording(corridor, poses, scanner, period_s=1.0))
+    assert path_errors(solved, np.repeat(poses, round(1 / PERIOD_S), axis=0)).max() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("scanner", "slip_m"), [(LASER, 0.4), (LASER, 0.8), pytest.param(LIDAR, 0.7, marks=needs_gicp)]
+)
+def test_the_scans_overrule_wheels_that_slip(scanner, slip_m):
+    entries = record(corner(), scanner)
+    for entry in entries[40:]:
+        if entry.role == "odom":
+            entry.message.pose.pose.position.x += slip_m
+    assert path_errors(mapped(entries)[0], corner()).max() < 0.1
 
 
 def test_a_mount_that_tf_lacks_is_named():
