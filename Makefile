@@ -33,7 +33,7 @@ test-oldest: .venv-oldest/installed
 	$(PYTHON) -m venv $(@D)
 	sed -E 's/^([a-z0-9.]+)>=/\1==/' requirements.txt > $(@D)/oldest.txt
 	RISAM_ROS_DISTRO=none $(@D)/bin/python -m pip install --quiet --disable-pip-version-check \
-		--constraint $(@D)/oldest.txt --editable . evo hypothesis playwright 'pytest>=8.2'
+		--constraint $(@D)/oldest.txt --editable '.[lidar]' evo hypothesis playwright 'pytest>=8.2'
 	@touch $@
 
 .venv-test/installed: EXTRAS := [dev]

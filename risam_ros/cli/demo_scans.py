@@ -7,7 +7,9 @@ import gtsam
 import numpy as np
 
 from risam_ros.evaluation.building import Building, drive
+from risam_ros.evaluation.optimum import optimum
 from risam_ros.evaluation.scanners import START_NS, Scanner, recording
+from risam_ros.formats.graphs.pose_graph import GraphEdge, PoseGraph
 from risam_ros.formats.output.map_directory import check_writable, map_writers, write_together
 from risam_ros.formats.output.solved_map import SolvedMap
 from risam_ros.frontend.grid import grid_of
@@ -18,6 +20,7 @@ from risam_ros.mapping.model.geometry import from_gtsam, to_pose2
 from risam_ros.offline.grid_image import grid_image
 from risam_ros.offline.picture import Panel, draw_panels
 from risam_ros.offline.scans import map_scans
+from risam_ros.solver.variables import unpack
 
 from .options import progress_bar
 
@@ -65,13 +68,9 @@ def map_a_building(directory: Path, seed: int) -> None:
     print(f"picture: {picture.absolute()}")
 
 
-def _least_squares(snapshot: Snapshot) -> dict[int, gtsam.Pose2]:
-    graph, start = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    graph.add(gtsam.NonlinearEqualityPose2(0, to_pose2(snapshot.keyframes[0].dead_reckoned)))
-    for keyframe in snapshot.keyframes:
-        start.insert(keyframe.id, to_pose2(keyframe.dead_reckoned))
-    for edge in snapshot.edges:
-        noise = gtsam.noiseModel.Gaussian.Information(edge.information(planar=True))
-        graph.add(gtsam.BetweenFactorPose2(edge.from_id, edge.to_id, to_pose2(edge.pose), noise))
-    solved = gtsam.LevenbergMarquardtOptimizer(graph, start).optimize()
-    return {keyframe.id: solved.atPose2(keyframe.id) for keyframe in snapshot.keyframes}
+def _least_squares(snapshot: Snapshot) -> Mapping[int, gtsam.Pose2]:
+    edges = (
+        GraphEdge(edge.from_id, edge.to_id, to_pose2(edge.pose), edge.information(planar=True), edge.loop_id is None)
+        for edge in snapshot.edges
+    )
+    return unpack(optimum(PoseGraph.from_edges(list(edges))))
