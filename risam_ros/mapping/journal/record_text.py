@@ -43,7 +43,7 @@ def encode(record: records.Record) -> tuple[str, str]:
     return _NAMES[type(record)], json.dumps(_plain(record), separators=(",", ":"), default=_jsonable)
 
 
-def decode(kind: str, text: str) -> Any:
+def decode(kind: str, text: str | bytes) -> Any:
     """Raises KeyError, TypeError or ValueError if this is no record."""
     try:
         data = orjson.loads(text)

@@ -92,9 +92,9 @@ class StoredMap:
             query = f"SELECT {what} FROM records WHERE seq BETWEEN ? AND ? {condition}"
             return db.execute(query, (self.first_seq, last_seq, *values)).fetchone()[0] or 0
 
-    def _rows(self, unwanted: tuple[str, ...]) -> Iterator[tuple[int, str, str]]:
+    def _rows(self, unwanted: tuple[str, ...]) -> Iterator[tuple[int, str, bytes]]:
         query = (
-            "SELECT seq, kind, data, crc FROM records "
+            "SELECT seq, kind, CAST(data AS BLOB), crc FROM records "
             f"WHERE seq BETWEEN ? AND ? AND kind NOT IN ({_marks(unwanted)}) ORDER BY seq"
         )
         for first in range(self.first_seq, self.last_seq + 1, _PAGE_ROWS):
@@ -102,7 +102,7 @@ class StoredMap:
             with _reading(self.path) as db:
                 page = db.execute(query, (first, min(first + _PAGE_ROWS - 1, self.last_seq), *unwanted)).fetchall()
             for seq, kind, data, crc in page:
-                if not isinstance(data, str) or zlib.crc32(data.encode()) != crc:
+                if data is None or zlib.crc32(data) != crc:
                     raise damaged(self.path, f"record {seq}: wrong checksum")
                 yield seq, kind, data
 
