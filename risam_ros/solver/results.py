@@ -42,6 +42,7 @@ class Concern(Enum):
     CONVENTION = "convention"
     NOISE = "noise"
     UNTESTED_LINK = "untested-link"
+    STEADY_ERROR = "steady-error"
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,7 @@
 """Steady errors: the same mistake in every measurement of a kind. Each enters the model only if the data pay for it."""
 
 import itertools
+import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum
@@ -12,6 +13,9 @@ from .arrays import Matrix
 
 PRICE = 6.0
 """Minus the log prior of one more steady error, in nats. Its unknown size costs about as much again."""
+_PER_MEASUREMENT, _PER_LOOP = 0.03, 0.4
+"""Nats more. Real noise is never quite the model's, so among many measurements any unknown finds a little to explain.
+An error of the loops themselves shows in each of them, where a veer shows only in the long cycles."""
 
 
 class Steady(Enum):
@@ -61,8 +65,8 @@ _ENDS = list(itertools.accumulate(prior.components for prior in _PRIORS.values()
 SPANS = {kind: slice(end - _PRIORS[kind].components, end) for kind, end in zip(_PRIORS, _ENDS, strict=True)}
 """Where each kind is in a vector of all of them."""
 SIZES: Matrix = np.array([prior.usual for prior in _PRIORS.values() for _ in range(prior.components)])
-SHOWN = 0.1
-"""A component counts as shown by the route once its sigma is below this share of its usual size."""
+_SHOWN, _PLAIN_SIGMAS = 0.15, 5.0
+"""The route shows a component once its sigma is below this share of its usual size, or it is so far from zero."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,10 +104,14 @@ class Fit(NamedTuple):
     def score(self) -> float:
         return self.gain - self.cost
 
+    @property
+    def is_shown(self) -> np.ndarray:
+        return np.asarray(self.sigmas < np.maximum(_SHOWN * SIZES, np.abs(self.values) / _PLAIN_SIGMAS))
+
     def is_notable(self, kind: Steady) -> bool:
         """Whether the part of it that the route shows is large enough to count."""
         span = SPANS[kind]
-        return bool(np.linalg.norm(self.values[span][self.sigmas[span] < SHOWN * SIZES[span]]) > _PRIORS[kind].least)
+        return bool(np.linalg.norm(self.values[span][self.is_shown[span]]) > _PRIORS[kind].least)
 
 
 @dataclass(frozen=True)
@@ -115,11 +123,15 @@ class Evidence:
     information: Matrix
     open: tuple[Steady, ...]
     """The kinds that may be estimated. The others keep their values."""
-    price: float = PRICE
+    measurements: int = 0
+    """How many it rests on."""
     centres: Matrix | None = None
     """Of the prior, if they are not zero."""
     sizes: Matrix | None = None
     """Its sigmas, if they are not the usual ones."""
+
+    def price(self, kind: Steady) -> float:
+        return PRICE + self.measurements * (_PER_LOOP if kind in OF_LOOPS else _PER_MEASUREMENT)
 
     def fit(self, kinds: Collection[Steady]) -> Fit:
         """With these free, and the other open ones at zero."""
@@ -134,7 +146,7 @@ class Evidence:
         found = -covariance @ pull
         values[free] += sizes * found
         sigmas[free], step = sizes * np.sqrt(covariance.diagonal()), values - self.values
-        cost = self.price * len(kinds) + (found @ found - np.linalg.slogdet(covariance)[1]) / 2
+        cost = math.fsum(map(self.price, kinds)) + (found @ found - np.linalg.slogdet(covariance)[1]) / 2
         gain = -step @ (self.gradient + self.information @ step / 2)
         return Fit(frozenset(kinds), values, sigmas, float(gain), float(cost))
 
@@ -142,15 +154,24 @@ class Evidence:
         """The likeliest set of kinds that includes `kept`."""
         others = [kind for kind in self.open if kind not in kept]
         subsets = (each for size in range(len(others) + 1) for each in itertools.combinations(others, size))
-        fits = (self.fit([*kept, *subset]) for subset in subsets)
-        return max((f for f in fits if all(map(f.is_notable, f.kinds.difference(kept)))), key=lambda fit: fit.score)
+        fits = sorted((self.fit([*kept, *subset]) for subset in subsets), key=lambda fit: -fit.score)
+        return next(fit for fit in fits if all(self.counts(fit, kind) for kind in fit.kinds.difference(kept)))
+
+    def counts(self, fit: Fit, kind: Steady) -> bool:
+        """Whether that error of the fit is notable. A veer must be so as any kind of veer that it could be."""
+        veers = ((other, rival) for other, rival in self._rivals(fit, kind) if {kind, other} <= {*OF_ODOMETRY})
+        slight = (rival.is_shown[SPANS[other]].all() and not rival.is_notable(other) for other, rival in veers)
+        return fit.is_notable(kind) and not any(slight)
 
     def errors(self, kinds: Collection[Steady]) -> Iterator[SteadyError]:
         """These, at the values that the evidence was taken at."""
         fit = self.fit(kinds)
-        sigmas = np.where(fit.sigmas < SHOWN * SIZES, fit.sigmas, np.inf)
+        sigmas = np.where(fit.is_shown, fit.sigmas, np.inf)
         for kind in (kind for kind in self.open if kind in kinds):
-            swaps = ((other, self.fit(fit.kinds ^ {kind, other})) for other in self.open if other not in kinds)
-            rivals = tuple(other for other, swapped in swaps if swapped.score > fit.score - PRICE / 2)
             value, sigma = (tuple(each[SPANS[kind]].tolist()) for each in (self.values, sigmas))
-            yield SteadyError(kind, value, sigma, rivals)
+            yield SteadyError(kind, value, sigma, tuple(other for other, _ in self._rivals(fit, kind)))
+
+    def _rivals(self, fit: Fit, kind: Steady) -> Iterator[tuple[Steady, Fit]]:
+        """The kinds that would do about as well in its place."""
+        swaps = ((other, self.fit(fit.kinds ^ {kind, other})) for other in self.open if other not in fit.kinds)
+        return (swap for swap in swaps if swap[1].gain > fit.gain - PRICE / 2)

@@ -14,7 +14,7 @@ from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.pose_rows import transform
 from risam_ros.mapping.model.track import Track
 from risam_ros.solver.arrays import Indices
-from risam_ros.solver.steady import SHOWN, SIZES, SPANS, Evidence, Steady, SteadyError, mask_of
+from risam_ros.solver.steady import PRICE, SIZES, SPANS, Evidence, Steady, SteadyError, mask_of
 
 OF_FIXES = Steady.FIX_DELAY, Steady.LEVER_ARM
 DELAY, ARM = SPANS[Steady.FIX_DELAY].start, SPANS[Steady.LEVER_ARM]
@@ -76,10 +76,11 @@ def calibrated(sample: Sample, values: Matrix, kinds: Collection[Steady]) -> lis
     )
     if len(rows) < 3:
         return None
-    if Steady.FIX_DELAY in kinds:
-        values = _with_likeliest_delay(sample, values)
-    everything = (*_OF_ODOMETRY, *kinds)
-    stretches = _Stretches(sample, rows, values, everything, everything)
+    everything, is_delay = (*_OF_ODOMETRY, *kinds), mask_of({Steady.FIX_DELAY}.intersection(kinds))
+    stretches = _Stretches(sample, rows, values * ~is_delay, everything, everything)
+    if is_delay.any() and (delay_s := _likeliest_delay(sample, values)):
+        far = _Stretches(sample, rows, np.where(is_delay, delay_s, values), everything, everything)
+        stretches = far if far.fits_better_than(stretches) else stretches
     found = stretches.evidence().best().kinds
     if not found.intersection(kinds):
         return []
@@ -91,11 +92,11 @@ def calibrated(sample: Sample, values: Matrix, kinds: Collection[Steady]) -> lis
     return [error for error in stretches.evidence().errors(found) if error.kind in kinds]
 
 
-def _with_likeliest_delay(sample: Sample, values: Matrix) -> Matrix:
+def _likeliest_delay(sample: Sample, values: Matrix) -> float:
     """A delay of seconds leaves no stretch in its place, so every one is tried on long stretches."""
     rows = sample.stretches(min(2 * _LONGEST, len(sample.times_s)))[:4, ::2]
     if not len(rows):
-        return values
+        return float(values[DELAY])
     some = replace(sample, times_s=sample.times_s[rows].ravel(), mounts=sample.mounts[rows.ravel()])
     places = sample.places[rows]
     usual = np.median(sample.sigmas) ** 2 + (2 * _DRIFT) ** 2 * places.var(axis=1, keepdims=True)
@@ -110,11 +111,10 @@ def _with_likeliest_delay(sample: Sample, values: Matrix) -> Matrix:
         return float(np.log1p(squares / usual)[is_seen].mean()) if is_seen.mean() > 0.5 else np.inf
 
     if (present := misfit(values[DELAY])) < 1:
-        return values
+        return float(values[DELAY])
     # Laps repeat themselves, so a tie goes to the shortest delay.
     misfits = np.array([misfit(delay_s) for delay_s in _DELAYS_S]) + np.log1p(np.abs(_DELAYS_S)) / 50
-    is_better = misfits.min() < present / 2
-    return np.where(is_better & (np.arange(len(values)) == DELAY), _DELAYS_S[misfits.argmin()], values)
+    return float(_DELAYS_S[misfits.argmin()] if misfits.min() < present / 2 else values[DELAY])
 
 
 def _laid(antenna: Points, places: Points, weights: Matrix) -> tuple[Points, Points]:
@@ -143,7 +143,7 @@ class _Stretches:
         for _ in range(_STEPS):
             self._linearize()
             fit = self.evidence().fit(free)
-            self.values = np.where(mask_of(free) & (fit.sigmas > 5 * SHOWN * SIZES), self._centres, fit.values)
+            self.values = np.where(mask_of(free) & (fit.sigmas > SIZES / 2), self._centres, fit.values)
         self._linearize()
 
     def evidence(self, without: int | None = None) -> Evidence:
@@ -151,6 +151,11 @@ class _Stretches:
         kept = np.abs(np.arange(len(self._rows)) - (-9 if without is None else without)) > 1
         gradient, information = self._gradients[kept].sum(axis=0), self._informations[kept].sum(axis=0)
         return Evidence(self.values, gradient, information, self._open, centres=self._centres)
+
+    def fits_better_than(self, other: "_Stretches") -> bool:
+        """On the fixes that both have odometry for, and even without the stretch that speaks for it most."""
+        gains = np.nansum(other._misfits - self._misfits, axis=1) / 2
+        return bool(gains[np.abs(np.arange(len(gains)) - gains.argmax()) > 1].sum() > 2 * PRICE)
 
     def most_telling(self, kinds: Collection[Steady]) -> int:
         values = self.values * mask_of(kinds)
@@ -178,6 +183,7 @@ class _Stretches:
             squares = np.abs(misses) ** 2
             own = np.maximum(usual, np.median(squares, axis=1, keepdims=True))
             self._weights = (sample.is_seen(values[DELAY])[rows] + 1e-9) / (own + squares / 8)
+        self._misfits: Matrix = np.where(sample.is_seen(values[DELAY])[rows], np.log1p(squares / usual), np.nan)
         columns = self._unlaid(-turns * columns, antenna)
         # Errors that change slowly do not average out. A step halfway along each stretch shows how large they are.
         probe = self._unlaid((rows - rows[:, :1] >= rows.shape[1] / 2).astype(complex), antenna)

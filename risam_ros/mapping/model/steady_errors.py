@@ -98,7 +98,7 @@ def _finding(error: SteadyError, unit_of_time: str) -> str:
     if kind in (Steady.LOOP_DELAY, Steady.FIX_DELAY):
         what = "loops" if kind is Steady.LOOP_DELAY else "fixes"
         text = f"the {what} are stamped {abs(value):.{max(_decimals(sigma), 2)}f} s {'late' if value > 0 else 'early'}"
-        is_whole = round(value) and abs(value - round(value)) < max(3 * sigma, 0.02)
+        is_whole = round(value) and abs(value - round(value)) < min(max(3 * sigma, 0.02), 0.1)
         return f"{text} (+/- {sigma:.1g} s)" + ", which is whole seconds, as between GPS time, TAI and UTC" * bool(
             is_whole and kind is Steady.FIX_DELAY
         )

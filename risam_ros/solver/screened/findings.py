@@ -35,6 +35,7 @@ class Findings:
         self.learnt: LearntNoise | None = None
         self.slips: dict[Stretch, Slip] = {}
         self.steady_errors: tuple[SteadyError, ...] = ()
+        self._twin_m = 0.0
         self._rival: summary.Rival | None = None
         self._leaps: dict[int, float] = {}  # How far each loop that nothing has tested moved the map.
         self._look_alike: list[Candidate] = []
@@ -49,7 +50,7 @@ class Findings:
     @property
     def is_open(self) -> bool:
         """Whether there is a doubt that a review might settle."""
-        return bool(self._rival or self._leaps)
+        return bool(self._rival or self._leaps or self._twin_m)
 
     def note_test(self, candidate: Candidate, test: Test) -> None:
         """Of each loop that the gate has let in, or has told to wait."""
@@ -72,6 +73,7 @@ class Findings:
         self.slips = folded | {slip: slipping.amount(slip, poses) for slip in state.loosened()}
         self.noise_scale, self.learnt = summary.noise_scale(state), summary.learnt_noise(state) or self.learnt
         self.steady_errors = tuple(steadying.evidence(state).errors(state.steady.found)) if state.steady.found else ()
+        self._twin_m = summary.twin_m(endings)
         self._rival = summary.closest_rival(endings, has_slips=bool(self.slips))
         self._leaps, self._implausible = summary.open_leaps(state), summary.implausible_runs(state)
         self._look_alike, self._let_in = (
@@ -98,6 +100,12 @@ class Findings:
                 "the front end confuses many places, or the odometry is wrong in a steady way, and the map with it"
             )
             yield Doubt(Concern.REJECTED_RUN, f"{text}; {_LOOK}", ids)
+        if self._twin_m:
+            text = (
+                f"another steady error fits about as well as the one that is named, and its map is up to "
+                f"{self._twin_m:.1f} m from this one; drive on, with loops in bends or in the other direction"
+            )
+            yield Doubt(Concern.STEADY_ERROR, text)
         if ids := self._unruled(number for number in self._let_in if number in ledger.accepted):
             text = (
                 f"the real noise is about {self.noise_scale:.2g} times the stated sigmas, and lone loops got in that "

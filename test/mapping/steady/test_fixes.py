@@ -33,6 +33,13 @@ def test_a_lever_arm_is_named_but_not_its_height_on_flat_ground(planar, antenna)
     assert_is_sound(solved)
 
 
+def test_a_long_lever_arm_shows_even_in_fixes_that_are_good_to_half_a_metre():
+    drive = Drive(route([(40, 90), (25, 90)] * 3, lambda _: 1.5), seed=1)
+    solved = drive.solved(fixes=drive.fixes(antenna=(0, 2, 1), sigmas=block.SIGMAS), planar=True)
+    assert solved.value("gnss.lever_arm") == pytest.approx([0, 2, 0], abs=0.4)
+    assert_is_sound(solved, 0.4)
+
+
 def test_nothing_is_claimed_at_constant_speed_on_a_straight_road():
     drive = Drive(route([(120, 0)]))
     assert not drive.solved(fixes=drive.fixes(0.5, (1, 0, 0)), planar=True).found

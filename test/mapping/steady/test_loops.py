@@ -27,7 +27,7 @@ def test_a_delay_is_named_and_mended(planar, steps, speed):
 
 @pytest.mark.parametrize(
     ("planar", "angles"),
-    [(True, (0, 0, 180)), (True, (0, 0, -20)), (False, (-90, 0, -90)), (False, (0, 35, 130))],
+    [(True, (0, 0, 180)), (True, (0, 0, -20)), (False, (-90, 0, -90)), (False, (0, 35, 130)), (False, (180, 0, 45))],
     ids=str,
 )
 def test_a_turned_mount_is_named_and_mended(planar, angles):

@@ -30,13 +30,18 @@ class Steadiness:
     def has_loop_errors(self) -> bool:
         return bool(self.values[ON_LOOPS].any())
 
+    def is_like(self, other: Steadiness) -> bool:
+        return self.found == other.found and bool((np.abs(self.values - other.values) <= SIZES / 10).all())
+
     def having(self, kind: Steady, value: Matrix | float) -> Steadiness:
         values = self.values.copy()
         values[SPANS[kind]] = value
         return replace(self, values=values, found=self.found | {kind})
 
-    def forgotten(self) -> Steadiness:
-        return Steadiness(self.values * ~mask_of(self.found), open=self.open)
+    def forgotten(self, kinds: frozenset[Steady] | None = None) -> Steadiness:
+        """Without these kinds, or without all that were found."""
+        kinds = self.found if kinds is None else kinds
+        return replace(self, values=self.values * ~mask_of(kinds), found=self.found - kinds)
 
 
 class SentLoops:

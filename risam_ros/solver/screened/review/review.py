@@ -17,7 +17,7 @@ from risam_ros.solver.screened.model.record import LONG_STREAK, MARGIN, Record, 
 from risam_ros.solver.screened.model.steadiness import Steadiness
 from risam_ros.solver.screened.screening.candidate import Candidate
 from risam_ros.solver.screened.screening.ledger import Ledger
-from risam_ros.solver.steady import Steady
+from risam_ros.solver.steady import PRICE, Steady
 
 from . import steadying
 from .fitting import CAUCHY, Fitting, advantage, graduated, improved, insisted, with_errors_chosen
@@ -133,6 +133,10 @@ class Reviewer:
         elif state := self._steady_starts.hinted([ending.state for ending in endings]):
             start = self._restarted(state, state.linearization.point, 1.0)
             yield from self._try(with_errors_chosen(start, self.params, CAUCHY), endings)
+        for twin in list(self._steady_starts.twins(endings[0].state)):
+            yield from self._try(self._from_odometry(endings[0].state, twin), endings)
+        if any(steady_twins(endings, 2 * PRICE)):
+            self._steady_starts.note_close_twin()
 
     def _from_odometry(self, state: State, steady: Steadiness) -> Fitting:
         start = self._restarted(state, state.graph.reckoned(steady), 1.0, with_all=True)
@@ -143,10 +147,7 @@ class Reviewer:
         with suppress(*FAILURES):
             state = yield from start
             best = endings[0].state
-            if _is_same(state, best) and (state.model.slips, state.steady.found) == (
-                best.model.slips,
-                best.steady.found,
-            ):
+            if _is_same(state, best) and state.model.slips == best.model.slips and state.steady.is_like(best.steady):
                 return -np.inf
             state = yield from improved(state, self.params)
             if steadying.is_far_fetched(state, best):
@@ -217,6 +218,15 @@ class Reviewer:
             if self.is_ripe([state.graph.judged[member] for member in run]):
                 return np.isin(np.arange(len(state.weights)), run)
         return None
+
+
+def steady_twins(endings: list[Ending], nats: float) -> Iterator[State]:
+    """The ends within so many nats of the first that have other kinds of steady error in place of its own."""
+    ours = endings[0].state.steady.found
+    for ending in endings[1:]:
+        theirs = ending.state.steady.found
+        if ours - theirs and theirs - ours and ending.score > endings[0].score - nats:
+            yield ending.state
 
 
 def _present(ledger: Ledger) -> State:

@@ -14,6 +14,7 @@ from risam_ros.solver.screened.smoothing import lie
 from risam_ros.solver.steady import OF_ODOMETRY, SIZES, SPANS, Steady
 
 from .edges import Edges, summed
+from .graph import Graph
 from .state import State
 from .steadying import curls
 
@@ -57,15 +58,17 @@ def likeliest_delay(state: State) -> tuple[float, Steadiness] | None:
     graph = state.graph
     if Steady.LOOP_DELAY not in {*state.steady.open} & {*graph.mending.possible}:
         return None
+    return likeliest_reading(graph, [graph.present.steady.having(Steady.LOOP_DELAY, each) for each in _DELAYS_S])
+
+
+def likeliest_reading(graph: Graph, options: list[Steadiness]) -> tuple[float, Steadiness] | None:
+    """Of these errors of the loops, those at which the latest short cycles close best, and the nats gained."""
     latest = graph.loops[-_MOST_LOOPS // 4 :]
-    sent, delayed = (
-        SentLoops([c.sent or c.given for c in latest]),
-        [graph.present.steady.having(Steady.LOOP_DELAY, s) for s in _DELAYS_S],
-    )
-    if (misfits := cycles.misfits(latest, np.array([sent.restated(each.values)[0] for each in delayed]))) is None:
+    sent = SentLoops([candidate.sent or candidate.given for candidate in latest])
+    if (misfits := cycles.misfits(latest, np.array([sent.restated(each.values)[0] for each in options]))) is None:
         return None
     nats = len(graph.axes) / 2 * np.log(misfits[:, :1] / misfits[:, 1:]).sum(axis=0)
-    return float(nats.max()), delayed[int(nats.argmax())]
+    return float(nats.max()), options[int(nats.argmax())]
 
 
 class _Cycles:

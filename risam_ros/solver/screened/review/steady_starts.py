@@ -1,16 +1,21 @@
 """Which steady errors are worth a start of their own."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-from risam_ros.solver.screened.model.steadiness import Steadiness
-from risam_ros.solver.steady import PRICE, Steady
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from risam_ros.solver.screened.model.steadiness import ON_ODOMETRY, Steadiness
+from risam_ros.solver.steady import OF_ODOMETRY, PRICE, SPANS, Steady, mask_of
 
 from . import steadying
-from .search import likeliest_delay, likeliest_veer
+from .search import likeliest_delay, likeliest_reading, likeliest_veer
 from .state import State
 
-_NATS_OF_A_HINT = 2.0
-"""What an error must gain, before its price. Most of its gain can hide in wider noise, or in rejected loops."""
+_SHARE_OF_A_HINT = 1 / 3
+"""Of its price, what an error must gain to be tried. Most of its gain can hide in wider noise, or in rejected loops."""
+_ROLLS = np.radians(np.arange(30, 360, 30))
 _GROWTH = 1.8
 """Of a hint that was tried in vain, and of the judged measurements from one search to the next."""
 
@@ -18,8 +23,9 @@ _GROWTH = 1.8
 @dataclass
 class SteadyStarts:
     _wanted: dict[tuple[frozenset[Steady], bool], float] = field(default_factory=dict)
-    """For the kinds of each hint, and whether a search gave it: the nats at which it is worth another try."""
+    """For the kinds of each hint, and whether a search gave it: the gain at which it is worth another try."""
     _search_at: float = 0
+    _twins_at: dict[frozenset[Steady], float] = field(default_factory=dict)
 
     def searched(self, state: State) -> Steadiness | None:
         """A large error, if the bare odometry and the loops agree far better with it."""
@@ -28,6 +34,31 @@ class SteadyStarts:
         self._search_at = _GROWTH**0.5 * len(state.graph.loops)
         hints = [hint for search in (likeliest_veer, likeliest_delay) if (hint := search(state))]
         return next((hints[best][1] for best in self._best(hints, True, 2 * PRICE)), None)
+
+    def twins(self, state: State) -> Iterator[Steadiness]:
+        """Errors far from those that were found, which close the same cycles: another kind of veer that turns as much
+        from one end of a loop to the other, and the mount rolled about the way that the loops point."""
+        steady, graph, loops = state.steady, state.graph, state.is_in[: len(state.graph.loops)]
+        if not loops.any() or steadying.kept(state) or len(loops) < self._twins_at.get(steady.found, 0):
+            return
+        self._twins_at[steady.found] = _GROWTH * len(loops)
+        if len(veers := steady.found & {*OF_ODOMETRY}) == 1:
+            amounts = steadying.amounts_across(graph)[loops]
+            turned, without = amounts @ (steady.values * mask_of(veers))[ON_ODOMETRY], steady.forgotten(veers)
+            for kind, own in zip(OF_ODOMETRY, amounts.T, strict=True):
+                if kind in steady.open and kind not in veers and own.any():
+                    yield without.having(kind, float(own @ turned / (own @ own)))
+        if Steady.LOOP_ROTATION in steady.found and graph.dim == 6:
+            shifts = graph.measured(steady)[graph.edge_count :][loops, :3, 3]
+            rolls = Rotation.from_rotvec(np.outer(_ROLLS, np.linalg.eigh(shifts.T @ shifts)[1][:, -1]))
+            mounts = (rolls * Rotation.from_rotvec(steady.values[SPANS[Steady.LOOP_ROTATION]])).as_rotvec()
+            best = likeliest_reading(graph, [steady.having(Steady.LOOP_ROTATION, each) for each in mounts])
+            if best and best[0] > 0:
+                yield best[1]
+
+    def note_close_twin(self) -> None:
+        """Then the next review tries the twins again."""
+        self._twins_at.clear()
 
     def hinted(self, states: list[State]) -> State | None:
         """One of these with one more error, if its residuals point to that."""
@@ -38,10 +69,10 @@ class SteadyStarts:
             for kind in (kind for kind in evidence.open if kind not in found):
                 if (fit := evidence.fit(found | {kind})).is_notable(kind):
                     steady = replace(state.steady, values=fit.values, found=fit.kinds)
-                    hints.append((fit.score + evidence.price - now.score, steady))
+                    hints.append((1 + (fit.score - now.score) / evidence.price(kind), steady))
                     owners.append(state)
         return next(
-            (owners[best].with_steady(hints[best][1]) for best in self._best(hints, False, _NATS_OF_A_HINT)), None
+            (owners[best].with_steady(hints[best][1]) for best in self._best(hints, False, _SHARE_OF_A_HINT)), None
         )
 
     def _best(self, hints: list[tuple[float, Steadiness]], is_searched: bool, least: float) -> list[int]:

@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 from risam_ros.solver.arrays import Matrix
 from risam_ros.solver.screened.model.model import STATED, WIDER
 from risam_ros.solver.screened.model.steadiness import ON_ODOMETRY, Steadiness
-from risam_ros.solver.steady import OF_ODOMETRY, PRICE, SIZES, Evidence, Fit, Steady, mask_of
+from risam_ros.solver.steady import OF_ODOMETRY, SIZES, Evidence, Fit, Steady, mask_of
 
+from .graph import Graph
 from .slips import SLIGHT_RAD
 from .state import State
 
-_PRICE_PER_MEASUREMENT = 0.03
-"""Nats. Real noise is never quite the model's, so among many measurements any unknown finds a little to explain."""
 _SETTLED_NATS, _MOST_STEPS = 0.1, 5
 _MOST_TURNING = 2.0
 """Of all that the odometry read."""
@@ -40,8 +39,9 @@ def evidence(state: State, kinds: Collection[Steady] | None = None) -> Evidence:
     is_known = mask_of(kept(state))
     centres = np.where(is_known, graph.present.steady.values, steady.values * mask_of([Steady.LOOP_ROTATION]))
     sizes = np.where(is_known, np.minimum(_FORGETTING * graph.present.steady.sigmas, SIZES), SIZES)
-    price = PRICE + _PRICE_PER_MEASUREMENT * int(state.is_in.sum())
-    return Evidence(steady.values, left.T @ posterior.residual, left.T @ left, kinds, price, centres, sizes)
+    return Evidence(
+        steady.values, left.T @ posterior.residual, left.T @ left, kinds, int(state.is_in.sum()), centres, sizes
+    )
 
 
 def kept(state: State) -> frozenset[Steady]:
@@ -109,13 +109,18 @@ def is_far_fetched(state: State, without: State) -> bool:
     return bool(is_noisier or has_few or slips_more or (new & {*OF_ODOMETRY} and not _turns_a_loop(state)))
 
 
+def amounts_across(graph: Graph) -> Matrix:
+    """For each loop, what each rate of veer is multiplied by from its one end to the other."""
+    sums = np.zeros((len(graph.index), len(OF_ODOMETRY)))
+    for edges in (edges for edges in graph.edges if len(edges)):
+        sums[[graph.index[key] for key in edges.keys[1:]]] = edges.veer_amounts.cumsum(axis=0)
+    return np.asarray((sums[graph.ends] - sums[graph.starts])[graph.edge_count :])
+
+
 def _turns_a_loop(state: State) -> bool:
     """Whether the veer changes the heading across an accepted loop. Other factors count as if it did."""
-    graph, rates = state.graph, state.steady.values[ON_ODOMETRY]
-    turned = np.zeros(len(graph.index))
-    for edges in (edges for edges in graph.edges if len(edges)):
-        turned[[graph.index[key] for key in edges.keys[1:]]] = (edges.veer_amounts @ rates).cumsum()
-    across = (turned[graph.ends] - turned[graph.starts])[graph.edge_count :][state.is_in[: len(graph.loops)]]
+    graph = state.graph
+    across = amounts_across(graph)[state.is_in[: len(graph.loops)]] @ state.steady.values[ON_ODOMETRY]
     return bool(state.is_in[len(graph.loops) :].any() or (np.cos(across) < np.cos(SLIGHT_RAD)).sum() >= FEWEST)
 
 

@@ -13,7 +13,7 @@ from risam_ros.solver.screened.model.model import STATED, TILT, WIDER
 from risam_ros.solver.screened.model.record import FAR_SHARE
 
 from .learning import LEVEL
-from .review import Ending
+from .review import Ending, steady_twins
 from .state import Mask, State
 
 _CLOSE_CALL, _OPEN_CALL = math.log(20), 10.0
@@ -46,6 +46,13 @@ def closest_rival(endings: list[Ending], has_slips: bool) -> Rival | None:
         if is_close and (not has_slips or (is_in > best.is_in).any()) and (rival := _rival(best, ending.state)):
             rivals.append(rival)
     return max(rivals, key=lambda rival: rival.metres, default=None)
+
+
+def twin_m(endings: list[Ending]) -> float:
+    """How far off the map is if it is another steady error that the robot has, or 0 if that makes no other map."""
+    best = endings[0].state
+    metres = max((_apart_m(best, twin) for twin in steady_twins(endings, _CLOSE_CALL)), default=0.0)
+    return metres if metres and metres > FAR_SHARE * _radius(best) else 0.0
 
 
 def noise_scale(state: State) -> float:
@@ -81,14 +88,19 @@ def _radius(state: State) -> float:
     return float(state.graph.groups[0].spreads.max()) ** 0.5
 
 
-def _rival(state: State, other: State) -> Rival | None:
-    if not state.graph.loops:
-        return None
+def _apart_m(state: State, other: State) -> float:
+    """The most by which two maps differ, once they are laid on each other."""
     ours, theirs = (each.poses()[:, :-1, -1] for each in (state, other))
     ours, theirs = ours - ours.mean(axis=0), theirs - theirs.mean(axis=0)
     left, _, right = np.linalg.svd(theirs.T @ ours)
     left[:, -1] *= np.linalg.det(left @ right)
-    metres = float(np.linalg.norm(theirs @ left @ right - ours, axis=1).max())
+    return float(np.linalg.norm(theirs @ left @ right - ours, axis=1).max())
+
+
+def _rival(state: State, other: State) -> Rival | None:
+    if not state.graph.loops:
+        return None
+    metres = _apart_m(state, other)
     ids = np.array([candidate.id for candidate in state.graph.judged])
     to_accept, to_reject = (tuple(ids[a.is_in & ~b.is_in].tolist()) for a, b in ((other, state), (state, other)))
     return Rival(to_accept, to_reject, metres) if metres > _OTHER_MAP_SHARE * _radius(state) else None
