@@ -65,15 +65,8 @@ class Sample:
 def calibrated(sample: Sample, values: Matrix, kinds: Collection[Steady]) -> list[SteadyError] | None:
     """Those of these kinds that the fixes pay for, searching from `values`. None if the fixes say nothing."""
     step_m = np.median(np.abs(np.diff(sample.antenna(values)))) + 1e-9
-    rows = sample.stretches(
-        int(
-            np.clip(
-                np.median(sample.sigmas) / _DRIFT / step_m,
-                SHORTEST,
-                max(min(_LONGEST, len(sample.times_s) // 4), SHORTEST),
-            )
-        )
-    )
+    size = min(round(np.median(sample.sigmas) / _DRIFT / step_m), _LONGEST, len(sample.times_s) // 4)
+    rows = sample.stretches(max(size, SHORTEST))
     if len(rows) < 3:
         return None
     everything, is_delay = (*_OF_ODOMETRY, *kinds), mask_of({Steady.FIX_DELAY}.intersection(kinds))
@@ -85,10 +78,9 @@ def calibrated(sample: Sample, values: Matrix, kinds: Collection[Steady]) -> lis
     if not found.intersection(kinds):
         return []
     stretches = _Stretches(sample, rows, stretches.values, everything, found)
-    # What one bend alone shows could be a slip, or a reflection.
-    found &= stretches.evidence(without=stretches.most_telling(found.intersection(kinds))).best().kinds | {
-        *_OF_ODOMETRY
-    }
+    # What one bend alone shows could be a slip, or a reflection. An error that is known already has passed this test.
+    repeated = stretches.evidence(without=stretches.most_telling(found.intersection(kinds))).best().kinds
+    found -= {kind for kind in kinds if kind not in repeated and not values[SPANS[kind]].any()}
     return [error for error in stretches.evidence().errors(found) if error.kind in kinds]
 
 
@@ -197,6 +189,5 @@ class _Stretches:
         """What is left of them beside a stretch's own turn and shift."""
         weights, antenna = self._weights, _centred(antenna, self._weights)
         along = (weights * antenna.conj() * columns).sum(axis=-1, keepdims=True)
-        return _centred(columns, weights) - antenna * along / (
-            (weights * np.abs(antenna) ** 2).sum(axis=1, keepdims=True) + 1e-300
-        )
+        spread = (weights * np.abs(antenna) ** 2).sum(axis=1, keepdims=True) + 1e-300
+        return np.asarray(_centred(columns, weights) - antenna * along / spread)

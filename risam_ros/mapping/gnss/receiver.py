@@ -20,7 +20,7 @@ from .segment import PlacedFix
 from .steps import Step, Withhold
 
 WAITS_FOR_ODOMETRY = "waits for the odometry of the time at which it was really made"
-_GROWTH, _LATEST = 1.15, 1024
+_GROWTH, _LATEST = 0.15, 1024
 """Of the fixes from one calibration to the next, and how many one looks at."""
 _NOTABLE_SIGMAS = 2.0
 """All fixes are given again when new values move them by more. Otherwise those apply to later fixes only."""
@@ -65,9 +65,7 @@ class Receiver:
             (time_s if is_timed else np.nan, fix.fix.latitude, fix.fix.longitude, sigma, antenna, fix.segment)
         )
         if self._open and len(self._fixes) >= self._due_at:
-            self._due_at = min(
-                max(round(_GROWTH * len(self._fixes)), len(self._fixes) + SHORTEST), len(self._fixes) + _LATEST
-            )
+            self._due_at = len(self._fixes) + min(max(round(_GROWTH * len(self._fixes)), SHORTEST), _LATEST)
             yield from self._calibrate()
         yield from self.go_on(estimate)
         if self._placed < len(self._fixes):

@@ -49,9 +49,8 @@ class Drive:
         for before, after in zip(self.truth, self.truth[1:], strict=False):
             step = before.between(after)
             metres, turn = np.linalg.norm(step.translation()), step.rotation().yaw()
-            half = Pose3(
-                Rot3.Yaw((per_metre * metres + per_second * STEP_S + (turn_factor - 1) * turn) / 2), np.zeros(3)
-            )
+            drift = per_second(len(poses)) if callable(per_second) else per_second
+            half = Pose3(Rot3.Yaw((per_metre * metres + drift * STEP_S + (turn_factor - 1) * turn) / 2), np.zeros(3))
             noise = self.rng.normal(0, np.array([3e-4, 3e-4, 2e-3, 8e-3, 8e-3, 2e-3]) * metres**0.5)
             poses.append(poses[-1] * half * step * half * Pose3.Expmap(noise))
         return [Odometry(stamp(index), from_gtsam(pose)) for index, pose in enumerate(poses)]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from mapping.steady.drive import AND_AWAY, STEP_S, THERE_AND_BACK, Drive, route, stamp
+from mapping.steady.drive import AND_AWAY, STEP_S, THERE_AND_BACK, YARD, Drive, route, stamp
 
 from risam_ros.mapping import Loop, Settings
 from risam_ros.mapping.building.builder import GraphBuilder
@@ -68,6 +68,17 @@ def test_a_stated_veer_is_kept_and_with_the_search_off_none_is_found():
     assert stated.metres < 0.1 and off.metres > 0.4
     assert not stated.found and not off.found
     assert drive.solved(inputs[0], planar=True, odometry_veer_per_metre=0.01).metres < 0.5
+
+
+@pytest.mark.parametrize("also_in_motion", [False, True])
+def test_a_turn_while_parked_is_a_veer_only_if_the_drive_shows_it_too(also_in_motion):
+    path, rate, wait = route(YARD * 3), 0.008, 400
+    drive, at = Drive([*path[:260], *[path[259]] * wait, *path[260:]]), range(260, 260 + wait)
+    odometry = drive.odometry(per_second=lambda index: rate * (also_in_motion or index in at))
+    loops = [loop for loop in drive.loops() if not stamp(at.start) <= loop.to_stamp_ns < stamp(at.stop)]
+    solved = drive.solved(odometry, loops, planar=True)
+    assert list(solved.found) == ["veer_per_second"] * also_in_motion
+    assert solved.metres < 0.3
 
 
 def test_look_alikes_that_are_all_one_distance_apart_do_not_curl_a_straight_road_into_a_ring():

@@ -83,9 +83,8 @@ class Reviewer:
             return [Ending(present, 0.0)]
         endings = [Ending(present, 0.0)]
         if mount is not None:
-            yield from self._try(
-                self._from_odometry(present, present.steady.having(Steady.LOOP_ROTATION, mount)), endings
-            )
+            mounted = present.steady.having(Steady.LOOP_ROTATION, mount)
+            yield from self._try(self._from_odometry(present, mounted), endings)
         rejected = present.events.record.false_followers if present.events else 0
         has_piled_up = rejected - self._rejected > _PILE * present.is_in.sum() + _RUN_FOR_A_SLIP
         # A second slip may only be undoing a first that let a look-alike in.
@@ -189,9 +188,8 @@ class Reviewer:
             g.kind: state.errors(g).afresh(scaled(state.errors(g).scales, g.parts)) for g in graph.groups
         }
         restarted = Model(scaled(model.odometry, graph.learnt_parts), state.without_slips().model.slips, kinds)
-        return State(
-            state.scene, graph.linearize(point), restarted, np.where(_is_random_match(state) & (not with_all), 0.0, 1.0)
-        )
+        is_in = with_all | ~_is_random_match(state)
+        return State(state.scene, graph.linearize(point), restarted, is_in.astype(float))
 
     def _is_in_conflict(self, state: State) -> bool:
         model, groups = state.model, state.graph.groups

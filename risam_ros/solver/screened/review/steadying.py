@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from risam_ros.solver.arrays import Matrix
 from risam_ros.solver.screened.model.model import STATED, WIDER
 from risam_ros.solver.screened.model.steadiness import ON_ODOMETRY, Steadiness
-from risam_ros.solver.steady import OF_ODOMETRY, SIZES, Evidence, Fit, Steady, mask_of
+from risam_ros.solver.steady import OF_ODOMETRY, SIZES, SPANS, Evidence, Fit, Steady, mask_of
 
 from .graph import Graph
 from .slips import SLIGHT_RAD
@@ -22,19 +22,28 @@ FEWEST, _LEAST_SHARE = 6, 1 / 3
 """Of the judged measurements, those that a steady error must fit."""
 _NOISIEST = 3.0
 """Of the given sigmas: as much as odometry may have besides a steady error, whatever it seemed to have without."""
+_PARKED = 10.0
+"""Times the usual duration of an edge."""
 _FORGETTING = 2**0.5
 """What was known before poses were folded is a prior, with its sigmas times this: some of its data are still here."""
 
 
 def evidence(state: State, kinds: Collection[Steady] | None = None) -> Evidence:
-    """On these kinds, or on all that are open."""
+    """On these kinds. With None it is on all that are open, to choose among them: then a turn at a long standstill
+    counts for nothing, since it may as well be a slip."""
     graph, posterior, steady = state.graph, state.posterior, state.steady
+    is_choice = kinds is None
     kinds = tuple(kind for kind in graph.mending.possible if kind in (steady.open if kinds is None else kinds))
     derivatives = graph.mending.derivatives(steady.values, kinds)[:, graph.axes].reshape(-1, len(SIZES))
-    columns = np.zeros((len(posterior.residual), len(SIZES)))
-    columns[: len(derivatives)] = derivatives
+    columns = np.zeros((len(posterior.residual), len(SIZES) + 1))
+    columns[: len(derivatives), :-1] = derivatives
+    if is_choice and len(seconds := np.concatenate([[], *(edges.seconds for edges in graph.edges)])):
+        parked = np.flatnonzero((seconds > _PARKED * np.median(seconds)).repeat(len(graph.axes)))
+        columns[parked, -1] = columns[parked, SPANS[Steady.VEER_PER_SECOND].start]
     columns = posterior.whiten @ columns
     left = columns - posterior.jacobian @ posterior.solve(posterior.jacobian.T @ columns)
+    left, parked_turn = left[:, :-1], left[:, -1]
+    left = left - np.outer(parked_turn, parked_turn @ left) / (parked_turn @ parked_turn + 1e-12)
     # Any rotation is as likely as another, so its prior only steadies the fit.
     is_known = mask_of(kept(state))
     centres = np.where(is_known, graph.present.steady.values, steady.values * mask_of([Steady.LOOP_ROTATION]))
