@@ -45,7 +45,7 @@ def test_a_drift_at_a_standstill_is_mended_and_told():
     assert_mended(tour, tour.true_loops(2), first, end, r"wrong by (\S+) degrees", math.degrees(1.2))
 
 
-@pytest.mark.parametrize("mistaken_by", [LAP // 2, 7], ids=["opposite side", "same side"])
+@pytest.mark.parametrize("mistaken_by", [LAP // 2, 7, 3], ids=["opposite side", "same side", "near"])
 def test_a_look_alike_run_as_long_as_a_slips_stays_out(mistaken_by):
     tour, fooled = Tour(laps=2.2), range(158, 182)
     alike = [tour.loop(end - LAP - mistaken_by, end, seen_from=end - LAP) for end in fooled]

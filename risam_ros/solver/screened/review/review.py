@@ -87,10 +87,8 @@ class Reviewer:
             yield from self._try(self._from_odometry(present, mounted), endings)
         rejected = present.events.record.false_followers if present.events else 0
         has_piled_up = rejected - self._rejected > _PILE * present.is_in.sum() + _RUN_FOR_A_SLIP
-        # A second slip may only be undoing a first that let a look-alike in.
-        has_slipped_again = len(present.loosened()) > max(self._slips, 1)
         if (
-            (len(ledger.verdicts) >= self._fresh_at or has_piled_up or has_slipped_again)
+            (len(ledger.verdicts) >= self._fresh_at or has_piled_up)
             and len(present.graph.loops or present.graph.judged) >= _FEWEST_FOR_STARTS
             and self._is_in_conflict(present)
         ):
@@ -103,7 +101,6 @@ class Reviewer:
             )
             self._fresh_at = len(ledger.verdicts) * self._patience
             self._checked, self._rejected = endings[0].state.model, rejected
-            self._slips = len(endings[0].state.loosened())
         kept: Mask | None = np.isin([c.id for c in present.graph.judged], rival) & ~endings[0].state.is_in
         for _ in range(_RUNS_TRIED):
             run = self._untried_run(endings[0].state)
@@ -116,6 +113,10 @@ class Reviewer:
             per_loop = _NATS_PER_LOOP * (2 if rejected < run.sum() else 1)
             wait = min((_GROWTH_TO_TRY_AGAIN - 1) * run.sum(), max(deficit / per_loop, run.sum() / 8))
             self._tried.update((present.graph.judged[place].id, run.sum() + wait) for place in np.flatnonzero(run))
+        # A second slip may only be undoing a first that let a look-alike in.
+        if len((best := endings[0].state).loosened()) > max(self._slips, 1):
+            yield from self._try(graduated(self._restarted(best, _bare_odometry(best), 1.0), CAUCHY), endings)
+        self._slips = len(endings[0].state.loosened())
         if present.steady.open:
             yield from self._try_steady_errors(endings)
         return endings
@@ -161,9 +162,7 @@ class Reviewer:
     def _fresh_starts(self, endings: list[Ending]) -> Iterator[Fitting]:
         """Each is made from the best end so far."""
         present, c = endings[0].state, self.params.kernel_c
-        graph = present.graph
-        odometry = graph.present._replace(steady=present.steady)
-        odometry = graph.reckoned(present.steady) if len(graph.loops) == len(graph.judged) else odometry
+        graph, odometry = present.graph, _bare_odometry(present)
         sig = [partial(sig_weight, mu=mu, c=c) for mu in schedule()[2:] for _ in range(3)]
         yield graduated(self._restarted(endings[0].state, odometry, _TIGHT), CAUCHY)
         yield graduated(self._restarted(endings[0].state, endings[0].state.linearization.point, _WIDE), sig)
@@ -248,6 +247,16 @@ def _present(ledger: Ledger) -> State:
         errors = replace(model.errors(kind), shape=scene.slipping.shape, is_drift_assumed=is_assumed)
         model = replace(model, kinds=model.kinds | {kind: errors})
     return State(scene, graph.linearize(graph.present), model, weights)
+
+
+def _bare_odometry(state: State) -> Point:
+    """With other factors than loops there are variables that odometry does not place, so then it is the present map."""
+    graph = state.graph
+    return (
+        graph.reckoned(state.steady)
+        if len(graph.loops) == len(graph.judged)
+        else graph.present._replace(steady=state.steady)
+    )
 
 
 def _is_random_match(state: State) -> Mask:
