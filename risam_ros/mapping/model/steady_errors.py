@@ -73,15 +73,13 @@ def warning_of(error: SteadyError, has_parameters: bool) -> Notice:
     """Its text is the finding, and after a semicolon what to do. A graph file has no times and no parameters."""
     text = f"{_finding(error, 'second' if has_parameters else 'step')}; the map allows for it"
     if error.rivals:
-        text += (
-            f", though on this route {' or '.join(_AS_A_RIVAL[rival] for rival in error.rivals)} would look the same"
-        )
+        rivals = " or ".join(_AS_A_RIVAL[rival] for rival in error.rivals)
+        text += f", though on this route {rivals} would look the same"
     text += f": {_ADVICE[error.kind]}"
     if has_parameters:
         name, value = parameter_for(error)
-        text += f", or set {name} to " + (
-            f"'{value}'" if isinstance(value, str) else np.format_float_positional(value, trim="0")
-        )
+        written = f"'{value}'" if isinstance(value, str) else np.format_float_positional(value, trim="0")
+        text += f", or set {name} to {written}"
     return Notice(Fault.STEADY, text, error.kind.value, stands=True)
 
 
@@ -99,9 +97,9 @@ def _finding(error: SteadyError, unit_of_time: str) -> str:
         what = "loops" if kind is Steady.LOOP_DELAY else "fixes"
         text = f"the {what} are stamped {abs(value):.{max(_decimals(sigma), 2)}f} s {'late' if value > 0 else 'early'}"
         is_whole = round(value) and abs(value - round(value)) < min(max(3 * sigma, 0.02), 0.1)
-        return f"{text} (+/- {sigma:.1g} s)" + ", which is whole seconds, as between GPS time, TAI and UTC" * bool(
-            is_whole and kind is Steady.FIX_DELAY
-        )
+        if is_whole and kind is Steady.FIX_DELAY:
+            return f"{text} (+/- {sigma:.1g} s), which is whole seconds, as between GPS time, TAI and UTC"
+        return f"{text} (+/- {sigma:.1g} s)"
     if kind is Steady.LOOP_ROTATION:
         angles = _by_axis(("roll", "pitch", "yaw"), np.degrees(values).tolist(), np.degrees(sigmas).tolist(), "degrees")
         return f"the loops are measured in a frame that is turned from the one that they name, by {angles}"
@@ -122,23 +120,20 @@ def _as_stated(error: SteadyError) -> tuple[Sequence[float], Sequence[float]]:
 
 
 def _by_axis(names: Sequence[str], values: Sequence[float], sigmas: Sequence[float], unit: str) -> str:
-    axes = list(zip(names, values, sigmas, strict=True))
-    is_told = [
-        math.isfinite(sigma) or abs(value) > 45 for _, value, sigma in axes
-    ]  # Such as upside down, on flat ground.
-    told = [
-        f"{name} {_with_sigma(value, sigma)}" for (name, value, sigma), tell in zip(axes, is_told, strict=True) if tell
-    ]
-    hidden = [name for name, tell in zip(names, is_told, strict=True) if not tell]
+    told, hidden = [], []
+    for name, value, sigma in zip(names, values, sigmas, strict=True):
+        if math.isfinite(sigma) or abs(value) > 45:  # Flat ground shows upside down, though not to the degree.
+            told.append(f"{name} {_with_sigma(value, sigma)}")
+        else:
+            hidden.append(name)
     return f"{', '.join(told)} {unit}" + (f" (the route does not show {' or '.join(hidden)})" if hidden else "")
 
 
 def _with_sigma(value: float, sigma: float) -> str:
-    decimals = _decimals(sigma) if math.isfinite(sigma) else 0
-    return (
-        f"{round(value, decimals) + 0.0:.{decimals}f}"
-        + f" +/- {max(sigma, 10.0**-decimals):.{decimals}f}" * math.isfinite(sigma)
-    )
+    if not math.isfinite(sigma):
+        return f"about {value:.0f}"
+    decimals = _decimals(sigma)
+    return f"{round(value, decimals) + 0.0:.{decimals}f} +/- {max(sigma, 10.0**-decimals):.{decimals}f}"
 
 
 def _decimals(sigma: float) -> int:

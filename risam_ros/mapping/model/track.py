@@ -14,7 +14,7 @@ from .pose_rows import as_matrices, blend, compose, inverse
 _OFF_M, _OFF_QUATERNION = 0.01, 0.002
 _MOST_WAYPOINTS = 4
 _FARTHEST_AHEAD_S = 1.0
-_KNOT = np.dtype([("time_s", "f8"), ("pose", "f8", 7), ("keyframe", "i4")])
+_KNOT = np.dtype([("time_s", "f8"), ("pose", "f8", 7), ("keyframe", "i4")], align=True)
 
 
 def waypoints(passed: Sequence[tuple[int, Pose]]) -> tuple[float, ...]:
@@ -92,11 +92,8 @@ class Track:
         if self._tip:
             second[before == len(known) - 1] = (*self._tip, 0)
         spans = np.maximum(second["time_s"] - first["time_s"], 1e-9)
-        return blend(
-            first["pose"],
-            second["pose"],
-            (times_s - first["time_s"]).clip(0, spans + np.minimum(_FARTHEST_AHEAD_S, 4 * spans)) / spans,
-        )
+        elapsed = (times_s - first["time_s"]).clip(0, spans + np.minimum(_FARTHEST_AHEAD_S, 4 * spans))
+        return blend(first["pose"], second["pose"], elapsed / spans)
 
     def keyframes_at(self, times_s: Matrix) -> Indices:
         """The one at or before each time."""

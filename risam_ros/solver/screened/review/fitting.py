@@ -12,7 +12,7 @@ from risam_ros.solver.params import RiSAMParams
 from risam_ros.solver.screened.model.errors import mahalanobis
 from risam_ros.solver.screened.model.record import Record
 
-from . import learning, moves, slips, steadying
+from . import learning, moves, plausibility, slips, steadying
 from .posterior import UnsolvableError
 from .state import Mask, State
 
@@ -88,7 +88,7 @@ def with_errors_chosen(state: State, params: RiSAMParams, kernels: Iterable[Kern
     """Fit the noise and the verdicts to its steady errors, and then choose among those again."""
     state = (yield from graduated(state, kernels)) if kernels else state
     for _ in range(_MOST_CHOICES):
-        if steadying.is_curled(state):
+        if plausibility.is_curled(state):
             raise UnsolvableError
         state = yield from improved(state, params)
         if (fit := steadying.choice(state)).kinds == state.steady.found:

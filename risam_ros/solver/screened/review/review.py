@@ -19,7 +19,7 @@ from risam_ros.solver.screened.screening.candidate import Candidate
 from risam_ros.solver.screened.screening.ledger import Ledger
 from risam_ros.solver.steady import PRICE, Steady
 
-from . import steadying
+from . import plausibility, steadying
 from .fitting import CAUCHY, Fitting, advantage, graduated, improved, insisted, with_errors_chosen
 from .graph import Graph, Point
 from .posterior import UnsolvableError
@@ -150,7 +150,7 @@ class Reviewer:
             if _is_same(state, best) and state.model.slips == best.model.slips and state.steady.is_like(best.steady):
                 return -np.inf
             state = yield from improved(state, self.params)
-            if steadying.is_far_fetched(state, best):
+            if plausibility.is_far_fetched(state, best):
                 return -np.inf
             gain = advantage(state, endings[0].state)
             has_won = gain > _nats_to_replace(state, endings[0].state)

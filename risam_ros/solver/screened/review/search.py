@@ -15,8 +15,8 @@ from risam_ros.solver.steady import OF_ODOMETRY, SIZES, SPANS, Steady
 
 from .edges import Edges, summed
 from .graph import Graph
+from .plausibility import curls
 from .state import State
-from .steadying import curls
 
 _SPACING = 0.04
 _GRID = np.exp(np.arange(math.log(1e-3), math.log(4), _SPACING))

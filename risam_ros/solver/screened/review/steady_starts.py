@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from risam_ros.solver.screened.model.steadiness import ON_ODOMETRY, Steadiness
 from risam_ros.solver.steady import OF_ODOMETRY, PRICE, SPANS, Steady, mask_of
 
-from . import steadying
+from . import plausibility, steadying
 from .search import likeliest_delay, likeliest_reading, likeliest_veer
 from .state import State
 
@@ -29,11 +29,12 @@ class SteadyStarts:
 
     def searched(self, state: State) -> Steadiness | None:
         """A large error, if the bare odometry and the loops agree far better with it."""
-        if not is_strained(state) or len(state.graph.loops) < max(self._search_at, steadying.FEWEST):
+        if not is_strained(state) or len(state.graph.loops) < max(self._search_at, plausibility.FEWEST):
             return None
         self._search_at = _GROWTH**0.5 * len(state.graph.loops)
         hints = [hint for search in (likeliest_veer, likeliest_delay) if (hint := search(state))]
-        return next((hints[best][1] for best in self._best(hints, True, 2 * PRICE)), None)
+        best = self._best(hints, True, 2 * PRICE)
+        return None if best is None else hints[best][1]
 
     def twins(self, state: State) -> Iterator[Steadiness]:
         """Errors far from those that were found, which close the same cycles: another kind of veer that turns as much
@@ -43,7 +44,7 @@ class SteadyStarts:
             return
         self._twins_at[steady.found] = _GROWTH * len(loops)
         if len(veers := steady.found & {*OF_ODOMETRY}) == 1:
-            amounts = steadying.amounts_across(graph)[loops]
+            amounts = plausibility.amounts_across(graph)[loops]
             turned, without = amounts @ (steady.values * mask_of(veers))[ON_ODOMETRY], steady.forgotten(veers)
             for kind, own in zip(OF_ODOMETRY, amounts.T, strict=True):
                 if kind in steady.open and kind not in veers and own.any():
@@ -71,20 +72,16 @@ class SteadyStarts:
                     steady = replace(state.steady, values=fit.values, found=fit.kinds)
                     hints.append((1 + (fit.score - now.score) / evidence.price(kind), steady))
                     owners.append(state)
-        return next(
-            (owners[best].with_steady(hints[best][1]) for best in self._best(hints, False, _SHARE_OF_A_HINT)), None
-        )
+        best = self._best(hints, False, _SHARE_OF_A_HINT)
+        return None if best is None else owners[best].with_steady(hints[best][1])
 
-    def _best(self, hints: list[tuple[float, Steadiness]], is_searched: bool, least: float) -> list[int]:
-        """The place of the best that is new, or has grown enough, if any. All then count as tried."""
-        ripe = [
-            place
-            for place, (nats, steady) in enumerate(hints)
-            if nats > self._wanted.get((steady.found, is_searched), least)
-        ]
-        ripe.sort(key=lambda place: hints[place][0])
-        self._wanted.update(((hints[place][1].found, is_searched), _GROWTH * hints[place][0]) for place in ripe)
-        return ripe[-1:]
+    def _best(self, hints: list[tuple[float, Steadiness]], is_searched: bool, least: float) -> int | None:
+        """The place of the best that is new, or has grown enough. All of those then count as tried."""
+        gains, keys = [gain for gain, _ in hints], [(steady.found, is_searched) for _, steady in hints]
+        ripe = [place for place, key in enumerate(keys) if gains[place] > self._wanted.get(key, least)]
+        ripe.sort(key=gains.__getitem__)
+        self._wanted.update((keys[place], _GROWTH * gains[place]) for place in ripe)
+        return ripe[-1] if ripe else None
 
 
 def is_strained(state: State) -> bool:
