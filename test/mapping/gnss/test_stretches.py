@@ -2,9 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gtsam import Pose3, Rot3
 from mapping import kitti
 from mapping.gnss import block
 from mapping.robot import Run, flat
+from mapping.steady.drive import Drive, route
 
 from risam_ros.mapping import Fault, Status
 from risam_ros.mapping.gnss.georeference import IN_A_BAD_STRETCH
@@ -97,3 +99,13 @@ def test_a_wrong_turn_of_the_odometry_does_not_lock_good_fixes_out():
     [slip] = run.mapper.snapshot().slips
     assert slip.from_stamp_ns <= block.stamp(31) and slip.to_stamp_ns >= block.stamp(30)
     assert not run.mapper.snapshot().notes
+
+
+@pytest.mark.parametrize(("seed", "length"), [(0, 30), (1, 60)])
+def test_an_offset_that_begins_after_a_gap_is_not_taken_for_two_slips(seed, length):
+    drive = Drive(route([(40, 90), (25, 90)] * 3), seed)
+    good, afloat = drive.fixes(), Drive([Pose3(Rot3(), [2, 2, 0]) * pose for pose in drive.truth]).fixes()
+    afloat = [replace(fix, covariance=np.diag([0.04, 0.04, 0.16])) for fix in afloat[65 : 65 + length]]
+    solved = drive.solved(fixes=[*good[:50], *afloat, *good[65 + length :]], planar=True)
+    assert solved.verdicts[50 : 50 + length] == [Status.REJECTED] * length
+    assert solved.metres < 0.2 and not solved.snapshot.doubts and not solved.found

@@ -55,6 +55,16 @@ def insisted(state: State, held: Mask) -> Fitting:
     return state
 
 
+def without_detour(state: State) -> Fitting:
+    """Without its last two slips, and with the measurements between them out, but for loops."""
+    first, second = sorted(state.loosened(), key=lambda slip: (slip.chain.serial, slip.start))[-2:]
+    keys = set(first.chain.keys[first.start + 1 : second.end]) if first.chain is second.chain else set()
+    goes = np.array([not each.loop and not keys.isdisjoint(each.given.keys) for each in state.graph.judged])
+    slips_left = tuple(slip for slip in state.model.slips if slip not in (first, second))
+    weights = state.weights * (state.scene.is_fixed | ~goes)
+    return (yield from replace(state, model=replace(state.model, slips=slips_left), weights=weights).converged())
+
+
 def improved(state: State, params: RiSAMParams) -> Fitting:
     """Rounds of new verdicts, weights and scales, each from the innovations of the round before."""
     is_fixed, has_placed_slips = state.scene.is_fixed, not params.graduate

@@ -20,7 +20,7 @@ from risam_ros.solver.screened.screening.ledger import Ledger
 from risam_ros.solver.steady import PRICE, Steady
 
 from . import plausibility, steadying
-from .fitting import CAUCHY, Fitting, advantage, graduated, improved, insisted, with_errors_chosen
+from .fitting import CAUCHY, Fitting, advantage, graduated, improved, insisted, with_errors_chosen, without_detour
 from .graph import Graph, Point
 from .posterior import UnsolvableError
 from .runs import Neighbours
@@ -113,9 +113,12 @@ class Reviewer:
             per_loop = _NATS_PER_LOOP * (2 if rejected < run.sum() else 1)
             wait = min((_GROWTH_TO_TRY_AGAIN - 1) * run.sum(), max(deficit / per_loop, run.sum() / 8))
             self._tried.update((present.graph.judged[place].id, run.sum() + wait) for place in np.flatnonzero(run))
-        # A second slip may only be undoing a first that let a look-alike in.
+        # A second slip may only be undoing a first that let a look-alike, or an offset stretch of fixes, in.
         if len((best := endings[0].state).loosened()) > max(self._slips, 1):
-            yield from self._try(graduated(self._restarted(best, _bare_odometry(best), 1.0), CAUCHY), endings)
+            if len(best.graph.loops) < len(best.graph.judged):
+                yield from self._try(without_detour(best), endings)
+            if best.graph.loops:
+                yield from self._try(graduated(self._restarted(best, _bare_odometry(best), 1.0), CAUCHY), endings)
         self._slips = len(endings[0].state.loosened())
         if present.steady.open:
             yield from self._try_steady_errors(endings)

@@ -114,6 +114,9 @@ class State:
     def record_of(self, group: Group, counts: Mask) -> Record:
         """Of those among all the judged measurements that count."""
         events, own = self.events_of(group), counts[group.members]
+        own = (
+            own if events is self.events else own & events.is_leader
+        )  # A streak is as likely as one false measurement.
         return Record.of(events.numbers[own], self.is_in[group.members][own], events.places[own])
 
     def prior_odds(self, group: Group) -> Matrix:

@@ -26,7 +26,7 @@ def streaks(is_in: NDArray[np.bool_], residuals: Matrix, noise: Matrix, if_alone
         before = sliding_window_view(np.r_[[-1] * _LOOKED_BACK, np.arange(len(out))], _LOOKED_BACK)[later]
         is_same = (before >= 0) & (blocks[before] == blocks[later, None])
         offsets = np.nanmedian(np.where(is_same[:, :, None], residuals[out][before], np.nan), axis=1)
-        widened = noise[out[later]] * (1 + 1.5 / is_same.sum(axis=1))[:, None, None]
+        widened = noise[out[later]] * (1 + 1 / is_same.sum(axis=1))[:, None, None]
         chi2, log_det = mahalanobis(residuals[out[later]] - offsets, widened)
         if_following = -(chi2 + log_det + residuals.shape[1] * math.log(math.tau)) / 2
         follows = if_following > if_alone[out[later]]
