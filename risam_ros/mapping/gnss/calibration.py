@@ -6,6 +6,7 @@ its verdict. Only bends and changes of speed leave a misfit. Horizontal vectors 
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,8 @@ _OF_ODOMETRY = Steady.VEER_PER_METRE, Steady.TURN_EXCESS
 """They bend a stretch too, so they compete. It is the solver that mends them."""
 SHORTEST, _LONGEST = 12, 48
 """Fixes in a stretch. It is as long as the odometry is about as good as the receiver."""
+_OUTAGE = 5
+"""Times the usual way from one fix to the next."""
 _DRIFT = 0.01
 """Odometry error over distance."""
 _DELAYS_S = np.arange(-120, 121) / 2
@@ -56,10 +59,19 @@ class Sample:
     def is_seen(self, delay_s: float) -> NDArray[np.bool_]:
         return np.asarray((self.times_s >= delay_s) & (self.times_s - delay_s <= self.track.end_s))
 
+    @cached_property
+    def spells(self) -> list[Indices]:
+        """The indices of the fixes between one outage or restart and the next. Across one, the odometry may drift."""
+        driven = np.diff(self.track.keyframes_at(self.times_s))
+        breaks = (driven > _OUTAGE * max(np.median(driven), 1)) | (np.diff(self.segments) != 0)
+        return np.split(np.arange(len(self.times_s)), 1 + np.flatnonzero(breaks))
+
     def stretches(self, size: int) -> Indices:
-        """Rows of indices. Each overlaps the next by half, and the last ends with the newest fix."""
-        rows = np.arange(len(self.times_s) - size, -1, -(size // 2))[:, None] + np.arange(size)
-        return rows[self.segments[rows[:, 0]] == self.segments[rows[:, -1]]]
+        """Rows of indices, the newest first. Within a spell, each overlaps the next by half."""
+        firsts = [
+            first for spell in self.spells[::-1] for first in range(spell[-1] + 1 - size, spell[0] - 1, -(size // 2))
+        ]
+        return np.array(firsts, int)[:, None] + np.arange(size)
 
 
 def calibrated(sample: Sample, values: Matrix, kinds: Collection[Steady]) -> list[SteadyError] | None:
@@ -86,9 +98,7 @@ def calibrated(sample: Sample, values: Matrix, kinds: Collection[Steady]) -> lis
 
 def _likeliest_delay(sample: Sample, values: Matrix) -> float:
     """A delay of seconds leaves no stretch in its place, so every one is tried on long stretches."""
-    rows = sample.stretches(min(2 * _LONGEST, len(sample.times_s)))[:4, ::2]
-    if not len(rows):
-        return float(values[DELAY])
+    rows = sample.stretches(min(2 * _LONGEST, max(map(len, sample.spells))))[:4, ::2]
     some = replace(sample, times_s=sample.times_s[rows].ravel(), mounts=sample.mounts[rows.ravel()])
     places = sample.places[rows]
     usual = np.median(sample.sigmas) ** 2 + (2 * _DRIFT) ** 2 * places.var(axis=1, keepdims=True)

@@ -66,3 +66,14 @@ def test_a_veer_is_found_from_fixes_alone_and_is_not_laid_to_the_receiver():
     solved = drive.solved(drive.odometry(per_metre=0.008), fixes=fixes, planar=True)
     assert len(solved.found) == 1 and np.isin(list(solved.found), ["veer_per_metre", "veer_per_second"]).all()
     assert_is_sound(solved, 0.3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_honest_fixes_that_come_only_now_and_then_are_all_used_with_no_warning(seed):
+    legs = [(40, 90), (25, 90)] * 2
+    drive = Drive(route([*legs * 3, (15, 0)], lambda _: 2.5), seed)
+    fixes = [
+        fix for index, fix in enumerate(drive.fixes(every=2)) if index % (len(route(legs, lambda _: 2.5)) // 2) < 12
+    ]
+    solved = drive.solved(fixes=fixes, planar=True)
+    assert solved.all_accepted and not solved.snapshot.notes and not solved.snapshot.doubts

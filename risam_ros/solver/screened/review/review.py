@@ -110,6 +110,9 @@ class Reviewer:
                 break
             kept = None if kept is None or (run & kept).any() else kept
             deficit = -(yield from self._try(insisted(endings[0].state, run), endings))
+            if deficit > 0 and _is_streak(present.graph, run):
+                # Fixes that come only now and then test the drift seldom, so it may have been learnt too small.
+                yield from self._try(self._widened(endings[0].state), endings)
             per_loop = _NATS_PER_LOOP * (2 if rejected < run.sum() else 1)
             wait = min((_GROWTH_TO_TRY_AGAIN - 1) * run.sum(), max(deficit / per_loop, run.sum() / 8))
             self._tried.update((present.graph.judged[place].id, run.sum() + wait) for place in np.flatnonzero(run))
@@ -164,15 +167,18 @@ class Reviewer:
 
     def _fresh_starts(self, endings: list[Ending]) -> Iterator[Fitting]:
         """Each is made from the best end so far."""
-        present, c = endings[0].state, self.params.kernel_c
+        present = endings[0].state
         graph, odometry = present.graph, _bare_odometry(present)
-        sig = [partial(sig_weight, mu=mu, c=c) for mu in schedule()[2:] for _ in range(3)]
         yield graduated(self._restarted(endings[0].state, odometry, _TIGHT), CAUCHY)
-        yield graduated(self._restarted(endings[0].state, endings[0].state.linearization.point, _WIDE), sig)
+        yield self._widened(endings[0].state)
         if endings[0].state.steady.found - steadying.kept(present) and is_strained(endings[0].state):
             yield graduated(self._restarted(present, graph.reckoned(present.steady.forgotten()), 1.0), CAUCHY)
         if _differ(endings[0].state, present) or present.loosened():
             yield graduated(self._restarted(endings[0].state, odometry, 1.0), CAUCHY)
+
+    def _widened(self, state: State) -> Fitting:
+        sig = [partial(sig_weight, mu=mu, c=self.params.kernel_c) for mu in schedule()[2:] for _ in range(3)]
+        return graduated(self._restarted(state, state.linearization.point, _WIDE), sig)
 
     def _restarted(self, state: State, point: Point, factor: float, with_all: bool = False) -> State:
         """With no slips and other noise, and with all in, or all that is not plainly a random match."""
@@ -250,6 +256,11 @@ def _present(ledger: Ledger) -> State:
         errors = replace(model.errors(kind), shape=scene.slipping.shape, is_drift_assumed=is_assumed)
         model = replace(model, kinds=model.kinds | {kind: errors})
     return State(scene, graph.linearize(graph.present), model, weights)
+
+
+def _is_streak(graph: Graph, run: Mask) -> bool:
+    first = graph.judged[int(run.argmax())]
+    return not first.loop and not first.landmarks
 
 
 def _bare_odometry(state: State) -> Point:
