@@ -6,6 +6,7 @@ import pytest
 from solver.screened.laps import Laps, Played, largest_distance
 
 from risam_ros import InvalidParameterError, RiSAM, Steady
+from risam_ros.solver.screened.model.axes import IS_ANGLE, free_part
 from risam_ros.solver.screened.smoothing import folding
 
 VEERS = {Steady.VEER_PER_METRE, Steady.VEER_PER_SECOND, Steady.TURN_EXCESS}
@@ -70,3 +71,11 @@ def test_loops_with_a_free_heading_hold_between_passes_in_opposite_directions():
 def test_a_bad_statement_is_refused(stated, words):
     with pytest.raises(InvalidParameterError, match=words):
         RiSAM().state_steady_errors(stated)
+
+
+@pytest.mark.parametrize("scale", [0.01, 1, 100])
+def test_noise_with_a_free_axis_that_is_correlated_with_the_others_stays_a_covariance_at_any_scale(scale):
+    covariance = np.array([[[0.04, 0.01, 1.5], [0.01, 0.04, 0.0], [1.5, 0.0, 100.0]]])
+    free = free_part(covariance, IS_ANGLE[3])
+    assert free[0, 2, 2] > 30 and not free[0, :2].any()
+    assert np.linalg.eigvalsh(free + scale * (covariance - free)).min() > 0

@@ -34,6 +34,8 @@ from .posterior import blocks_at
 
 _LOOSE_RAD, _LOOSE = 2.5, 100.0
 """Sigmas that hold a piece which nothing else holds: for a heading, and for a position or any other variable."""
+_HEADING = 2
+"""Its place in the tangent, in 2D and in 3D."""
 _FLATTEST = 0.02**2
 
 
@@ -111,8 +113,8 @@ class Graph:
         self.edge_count = sum(map(len, self.edges))
         free = free_part(self.loop_parts[STATED], IS_ANGLE[self.dim]).diagonal(0, 1, 2)
         self._turn_freely = self.edge_count + np.flatnonzero(free[:, IS_ANGLE[self.dim]].any(axis=1))
-        self.has_headings = 2 * len(self._turn_freely) <= len(self.loops)
-        """False if most loops say only that two places are the same."""
+        self.has_headings = np.count_nonzero(free[:, _HEADING]) <= 0.9 * len(self.loops)
+        """False if nearly all loops say only that two places are the same."""
         no_parts = np.empty((len(BASES), 0, self.dim, self.dim))
         self.edge_parts = self.on_axes(np.concatenate([no_parts, *(edges.parts for edges in self.edges)], axis=1))
         self.learnt_parts = self.edge_parts.copy()
