@@ -62,3 +62,14 @@ def ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
     lengths = stops - starts
     owners = np.repeat(np.arange(len(starts)), lengths)
     return np.arange(len(owners)) + (stops - lengths.cumsum())[owners], owners
+
+
+def runs(flags: NDArray[np.bool_]) -> list[list[int]]:
+    """The start and the end, which is past its last, of each run of True."""
+    return list(np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist())
+
+
+def flattening(up: Matrix) -> NDArray[np.complex128]:
+    """A vector times this is its horizontal part as a complex number, whose angle grows to the left."""
+    across = np.linalg.svd(up[None])[2][1]
+    return np.asarray(across + 1j * np.cross(up, across))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.pose_rows import transform
 from risam_ros.mapping.model.track import Track
-from risam_ros.solver.arrays import Indices
+from risam_ros.solver.arrays import Indices, flattening
 from risam_ros.solver.steady import PRICE, SIZES, SPANS, Evidence, Steady, SteadyError, mask_of
 
 OF_FIXES = Steady.FIX_DELAY, Steady.LEVER_ARM
@@ -49,8 +49,7 @@ class Sample:
     """In the track's frame."""
 
     def flat(self, vectors: Matrix) -> Points:
-        across = np.linalg.svd(self.up[None])[2][1]
-        return np.asarray(vectors @ (across + 1j * np.cross(self.up, across)))
+        return np.asarray(vectors @ flattening(self.up))
 
     def antenna(self, values: Matrix) -> Points:
         """Where the odometry puts it at each fix."""

@@ -21,6 +21,7 @@ import pymap3d
 from risam_ros.mapping.model.geometry import Matrix, from_gtsam, to_pose2, to_pose3
 from risam_ros.mapping.model.notices import Fault, Notice, Notices, seconds
 from risam_ros.mapping.model.results import Datum, LoopStatus, MapFix, Status
+from risam_ros.solver.arrays import runs
 from risam_ros.solver.hints import Hint, Position
 
 from .alignment import LEAST_FIXES, Z_UP, Alignment, Matches, align, is_axis, nearest_axis, realign, shows_up
@@ -28,7 +29,7 @@ from .factor import DEFAULT_SIGMAS_M, covariance_of, fix_factor, level_factor, r
 from .rows import Place
 from .segment import WAITING, PlacedFix, Segment
 from .steps import Judge, Step, Trust, Withhold
-from .stretches import REVISED, runs
+from .stretches import REVISED
 from .wander import Wander
 
 WAITS_FOR_FIXES = "waits for later fixes, to show the robot's heading or to be tested against"

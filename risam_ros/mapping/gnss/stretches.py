@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from risam_ros.mapping.model.geometry import Matrix
 from risam_ros.mapping.model.inputs import Fix
-from risam_ros.solver.arrays import GrowingArray
+from risam_ros.solver.arrays import GrowingArray, runs
 
 from .alignment import Matches, best_rotation
 from .factor import covariance_of
@@ -152,11 +152,6 @@ class Stretches:
             return
         variance = old["sigmas"][2] ** 2 + new["sigmas"][2] ** 2 + (_STEP_DRIFT * (new["travel"] - old["travel"])) ** 2
         self._height_stray.add((rise - up @ (new["track"] - old["track"])) ** 2 / variance, 1)
-
-
-def runs(flags: NDArray[np.bool_]) -> list[list[int]]:
-    """The start and the end, which is past its last, of each run of True."""
-    return list(np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist())
 
 
 def _both_ways(scales: Matrix, lag: int) -> Matrix:

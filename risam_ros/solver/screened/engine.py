@@ -36,7 +36,7 @@ _GRADUATED_RUNS = (2, 3)
 """The sizes at which a rejected run gets the graduated update. A longer one is left to the review."""
 _NEAR_SHARE = 0.03
 """Of the map's radius. A loop that is off by less is a near miss."""
-_RUN_FOR_A_SLIP = 6
+_RUN_FOR_A_REVIEW = 6
 """A shorter one that nothing else speaks for waits for the next regular review."""
 _PRESSURE_OF_A_SURPRISE, _PRESSURE_OF_A_NEAR_MISS = 6.0, 2.0
 
@@ -247,7 +247,7 @@ class ScreenedEngine(Engine):
             is_near = candidate.loop is not None and test.moves_m < _NEAR_SHARE * candidate.loop.spread_m2**0.5
             # A near miss is the more surprising, the fewer of them this front end is known to make.
             self._schedule.press(test.is_narrow or _PRESSURE_OF_A_NEAR_MISS * (1 - errors.near_share) * is_near)
-            is_serious = is_within_reach or test.is_narrow or len(run) >= _RUN_FOR_A_SLIP
+            is_serious = is_within_reach or test.is_narrow or len(run) >= _RUN_FOR_A_REVIEW
             if is_serious and len(run) > 1 and self._reviewer.is_ripe(run):
                 usual = 0 if test.is_narrow else errors.record.false_runs
                 self._schedule.press(len(run) / (1 + usual) ** 0.5, is_owed=True)

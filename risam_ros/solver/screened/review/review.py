@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from risam_ros.solver.arrays import Indices, Matrix
+from risam_ros.solver.arrays import Indices, Matrix, runs
 from risam_ros.solver.chi2 import chi2_quantile
 from risam_ros.solver.kernel import schedule, sig_weight
 from risam_ros.solver.params import RiSAMParams
@@ -294,7 +294,7 @@ def _rejected_streaks(state: State) -> Iterator[Indices]:
     """Of each kind that is no loop, the long rows of rejected ones, but for any that fits neither neighbour."""
     for group, innovations in list(zip(state.graph.groups, state.innovations, strict=True))[bool(state.graph.loops) :]:
         is_out, residuals = ~state.is_in[group.members], innovations.residuals
-        for first, stop in np.flatnonzero(np.diff(is_out, prepend=False, append=False)).reshape(-1, 2).tolist():
+        for first, stop in runs(is_out):
             steps, sizes = (
                 np.square(each).sum(axis=1) for each in (np.diff(residuals[first:stop], axis=0), residuals[first:stop])
             )

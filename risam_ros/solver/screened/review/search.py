@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from risam_ros.solver.arrays import Indices, Matrix
+from risam_ros.solver.arrays import Indices, Matrix, flattening
 from risam_ros.solver.screened.model.steadiness import ON_ODOMETRY, SentLoops, Steadiness
 from risam_ros.solver.screened.screening import cycles
 from risam_ros.solver.screened.smoothing import lie
@@ -78,11 +78,7 @@ class _Cycles:
         graph, (self._old, self._new) = state.graph, nodes - (first := nodes.min())
         poses, turn, shift = edges.reckoned[first:], lie.ROTATION[graph.dim], lie.TRANSLATION[graph.dim]
         ups = edges.up[first:] if graph.dim == 6 else np.ones((len(poses) - 1, 1))
-        east = np.array([1, 1j])
-        if graph.dim == 6:
-            up = poses[-1, :3, :3] @ ups[-1]
-            across = np.linalg.svd(up[None])[2][1]
-            east = across + 1j * np.cross(up, across)
+        east = flattening(poses[-1, :3, :3] @ ups[-1]) if graph.dim == 6 else np.array([1, 1j])
         self._steps = np.diff(poses[:, :-1, -1], axis=0) @ east
         self._turns = -_sums(edges.veer_amounts[first:])
         said = poses[self._old] @ graph.loop_measured[rows]

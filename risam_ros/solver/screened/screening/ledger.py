@@ -116,8 +116,7 @@ class Ledger:
         values = vector_of(stated) + self.steady.values * mask_of(found)
         inside = self.mend(Steadiness(values, found, open_, self.steady.sigmas))
         if len(self.smoother.tree):
-            self.smoother.remodel([candidate.weighted() for candidate in inside], [], lambda values: None)
-            yield from self.smoother.converge([])
+            yield from self._remodel(inside)
 
     def variance(self, candidate: Candidate) -> float:
         """Its real variance over that which the map gives it. The map keeps to noise that was stated."""
@@ -245,8 +244,7 @@ class Ledger:
     def trust_pauses(self) -> Iterator[None]:
         for chain in self.smoother.odometry.chains:
             chain.trust_pauses()
-        self.smoother.remodel([], [], lambda values: None)
-        yield from self.smoother.converge([])
+        yield from self._remodel([])
 
     def forget_model(self) -> Iterator[None]:
         """Go back to the noise as it was given, with no slips, and only the steady errors that were stated."""
@@ -254,8 +252,7 @@ class Ledger:
         for chain in self.smoother.odometry.chains:
             chain.slack = {}
         self.smoother.odometry.rescale(AS_GIVEN)
-        self.smoother.remodel([candidate.weighted() for candidate in inside], [], lambda values: None)
-        yield from self.smoother.converge([])
+        yield from self._remodel(inside)
 
     def archive_folded(self) -> None:
         """A loop that the user has ruled on, or that a piece hangs on, stays at hand."""
@@ -274,6 +271,11 @@ class Ledger:
             if (reason := self.verdicts[candidate.id].reason) not in (Reason.FORCED, Reason.MISSTATED):
                 self.park(candidate, reason)
         return [*self.smoother.places.folded.values(), *(candidate.weighted() for candidate in restored)]
+
+    def _remodel(self, restated: list[Candidate]) -> Iterator[None]:
+        """Solve again from where the map is, with the odometry as it is weighed now and with these loops anew."""
+        self.smoother.remodel([candidate.weighted() for candidate in restated], [], lambda values: None)
+        yield from self.smoother.converge([])
 
     def _announce(self, candidate: Candidate, accepted: bool, reason: Reason) -> None:
         standing = self.verdicts.get(candidate.id)
